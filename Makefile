@@ -29,7 +29,7 @@ fuzz: .venv/installed-dev
 	for parser in csv json jsonl npy fvecs npz arrays parquet; do $(BIN)/python -m fuzz $$parser $(ARGS) || exit 1; done
 
 openapi: .venv/installed
-	$(BIN)/python -m isosketch.api.description > openapi/openapi.json
+	$(BIN)/python -m isosketch.api.openapi > openapi/openapi.json
 
 # The large downloads that only some tests need: Spark, PostgreSQL and the browser driver.
 install-all: .venv/installed-dev

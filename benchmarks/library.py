@@ -10,9 +10,10 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 
 from benchmarks.measure import Result, faster, race, unit_vectors
 from isosketch import Projector
-from isosketch.analysis.certificate import CertifyOptions, certify
+from isosketch.certificates.issue import certify
+from isosketch.models.certificate import CertifyOptions
+from isosketch.sketch import integer_transform
 from isosketch.sketch.kernels.blas_product import BlasProduct
-from isosketch.sketch.transforms import integer
 
 GAUSSIAN = "scikit-learn Gaussian"
 
@@ -40,7 +41,7 @@ def projection() -> Iterator[Result]:
         yield faster(f"`{family}`", times[family], GAUSSIAN, times[GAUSSIAN], 0.7)
 
     theirs = partial(GaussianRandomProjection(256, random_state=0).fit(rows).transform, rows)
-    with mock.patch.multiple(integer, Product=BlasProduct, _CACHED_ROWS=512):
+    with mock.patch.multiple(integer_transform, Product=BlasProduct, _CACHED_ROWS=512):
         times = race({"ours": partial(projector("gaussian").project, rows), GAUSSIAN: theirs}, per=len(rows))
     yield faster("`gaussian` on float64 BLAS, as without AVX2", times["ours"], GAUSSIAN, times[GAUSSIAN], 0.4)
 

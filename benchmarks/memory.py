@@ -10,16 +10,17 @@ import threadpoolctl
 
 from benchmarks.library import projector
 from benchmarks.measure import Result, Usage, duration, race, unit_vectors, usage
-from isosketch.analysis.certificate import CertifyOptions, certify
-from isosketch.analysis.warmup import warm_up
-from isosketch.sketch.batch import sparse_batch
+from isosketch.api.state import warm_up_analysis
+from isosketch.batch import sparse_batch
+from isosketch.certificates.issue import certify
+from isosketch.models.certificate import CertifyOptions
 from isosketch.sketch.selftest import check_known_answers
 
 
 def _warm() -> None:
     threadpoolctl.threadpool_limits(1)
     check_known_answers()
-    warm_up()
+    warm_up_analysis()
 
 
 def _alone(case: Callable[..., Usage], *arguments: Any) -> Usage:

@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from isosketch import Projector, sample
-from isosketch.analysis.certificate import CertifyOptions, certify
-from isosketch.analysis.fits import FitOptions, fit
+from isosketch.analysis.fits import fit
+from isosketch.certificates.issue import certify
 from isosketch.formats.files import read_file
+from isosketch.models.certificate import CertifyOptions
+from isosketch.models.operations import FitOptions
 
 OUTPUT_DIM = 128
 

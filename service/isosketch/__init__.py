@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from isosketch.analysis.l1 import estimate_l1
+    from isosketch.analysis.estimators import estimate_l1
     from isosketch.client import AsyncClient, Client
     from isosketch.formats.files import read_vectors
     from isosketch.sketch.projector import Projector
@@ -18,7 +18,7 @@ _HOMES = {
     "Client": "isosketch.client",
     "Projector": "isosketch.sketch.projector",
     "Spec": "isosketch.sketch.spec",
-    "estimate_l1": "isosketch.analysis.l1",
+    "estimate_l1": "isosketch.analysis.estimators",
     "read_vectors": "isosketch.formats.files",
 }
 

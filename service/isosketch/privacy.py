@@ -6,7 +6,9 @@ Needs the ``privacy`` extra (OpenDP). An ordinary sketch is not private.
 from collections.abc import Mapping
 from typing import Any
 
-from isosketch.analysis.privacy import Privacy, PrivacyOptions, Release, estimate_squared_distance, release
+from isosketch.analysis.estimators import estimate_squared_distance
+from isosketch.analysis.privacy import release
+from isosketch.models.operations import Privacy, PrivacyOptions, Release
 from isosketch.sketch.projector import Projector, as_projector
 from isosketch.sketch.spec import Spec
 

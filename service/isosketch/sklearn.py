@@ -17,8 +17,8 @@ except ImportError as error:
         "isosketch.sklearn needs scikit-learn 1.6 or later: install the sklearn extra"
     ) from error
 
-from isosketch.analysis.planner import spec_for_target
 from isosketch.analysis.reconstruction import least_norm
+from isosketch.analysis.theory.targets import spec_for_target
 from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.sketch import outputs
 from isosketch.sketch.projector import Projector, as_projector

@@ -16,7 +16,7 @@ except ImportError as error:
 
 from isosketch.errors import InvalidBatch, InvalidOption, IsosketchError
 from isosketch.formats.parquet import column_batch
-from isosketch.formats.rows import Reading, renumber
+from isosketch.formats.reading import ReadState, renumber
 from isosketch.sketch.projector import Projector, as_projector
 from isosketch.sketch.spec import Spec
 
@@ -86,7 +86,7 @@ def _project_partition(
         if not batch.num_rows:
             continue
         try:
-            vectors = column_batch(batch.column(source), Reading(projector.spec.input_dim), 0)
+            vectors = column_batch(batch.column(source), ReadState(projector.spec.input_dim), 0)
             sketches = projector.project(vectors)
         except IsosketchError as error:
             raise _located(error, batch, source, first_row) from None

@@ -6,8 +6,9 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse import csr_array
 
-from isosketch.analysis.certificate import CertifyOptions, certify
-from isosketch.sketch.batch import as_batch
+from isosketch.batch import as_batch
+from isosketch.certificates.issue import certify
+from isosketch.models.certificate import CertifyOptions
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 from isosketch.sketch.stored import StoredMatrix, matrix_address

@@ -10,14 +10,18 @@ from scipy import stats
 from scipy.linalg import hadamard
 from scipy.spatial.distance import pdist
 
-from isosketch.analysis.l1 import estimate_l1
-from isosketch.analysis.plans import SparseVectors, Subspace, Union, Width
+from isosketch.analysis.estimators import estimate_l1
 from isosketch.analysis.theory import bounds, sets
-from isosketch.analysis.theory.bounds import Law, log_failure
-from isosketch.analysis.theory.guarantee import Limits, law_of, log_any_pair_fails
-from isosketch.analysis.theory.inversion import least_dimension, probability
-from isosketch.analysis.theory.tails import log_beta_tails, log_chi_square_tails
+from isosketch.analysis.theory.bounds import BoundParams, log_beta_tails, log_chi_square_tails, log_failure
+from isosketch.analysis.theory.guarantee import (
+    RatioInterval,
+    bound_params,
+    least_dimension,
+    log_any_pair_fails,
+    probability,
+)
 from isosketch.analysis.width import mean_width
+from isosketch.models.dimension import SparseVectors, Subspace, Union, Width
 from tests.analysis.cases import chain, normal_rows, projector
 
 DIM = 80
@@ -42,7 +46,7 @@ def simulated(family, output_dim):
         ratios = estimate_l1(sketches, np.zeros(output_dim)) / np.abs(vectors).sum(axis=1)
     else:
         ratios = np.square(sketches).sum(axis=2) / np.square(vectors).sum(axis=1)
-    return law_of(projector(DIM, output_dim, family).spec), ratios
+    return bound_params(projector(DIM, output_dim, family).spec), ratios
 
 
 def beaten(failures, trials, log_bound):
@@ -80,7 +84,7 @@ def test_the_hadamard_variance_is_within_its_bound():
 def test_the_chernoff_bound_covers_a_one_hot_vector_where_the_chi_square_does_not():
     below = stats.binom.cdf(49, 300, 1 / 3)
     assert stats.chi2.cdf(150, 300) < below / 100
-    assert below < math.exp(log_failure(Law("chernoff", 10**6, 300), 0.5, 9)) < 100 * below
+    assert below < math.exp(log_failure(BoundParams("chernoff", 10**6, 300), 0.5, 9)) < 100 * below
 
 
 @pytest.mark.parametrize(("freedom", "eps"), [(1, 0.9), (2716, 0.2), (3 * 10**5, 0.02), (10**8, 0.0012)])
@@ -111,32 +115,36 @@ def test_clipping_moves_an_entry_by_less_than_is_allowed_for():
 
 
 def test_an_eps_finer_than_the_grid_is_never_proved():
-    laws = [Law(basis, 100, 10**10) for basis in ("chi-square", "convex-order", "cauchy-median")]
-    for law in [*laws, Law("beta", 100, 100), Law("chebyshev-hadamard", 100, 100)]:
+    laws = [BoundParams(basis, 100, 10**10) for basis in ("chi-square", "convex-order", "cauchy-median")]
+    for law in [*laws, BoundParams("beta", 100, 100), BoundParams("chebyshev-hadamard", 100, 100)]:
         assert log_failure(law, 1 - 5e-5, 1 + 5e-5) == 0
         assert log_failure(law, 0.99, 1.01) < -0.1
 
 
 def test_a_shown_probability_is_rounded_up_and_never_zero():
     assert probability(math.log(0.12345601)) == 0.123457
-    assert probability(log_failure(Law("chernoff", 9, 10**9), 0.5, 1.5)) > 0
+    assert probability(log_failure(BoundParams("chernoff", 9, 10**9), 0.5, 1.5)) > 0
 
 
 def test_a_chain_stays_within_its_composed_bound():
     stages = [(projector(20, 150, seed=seed), projector(150, 90, "orthogonal", seed)) for seed in range(300)]
     ratios = np.array([np.square(chain(*pair).project(np.eye(20)[0])).sum() for pair in stages])
-    bound = log_any_pair_fails([law_of(stage.spec) for stage in stages[0]], 2, Limits.around(0.45))
+    bound = log_any_pair_fails(
+        [bound_params(stage.spec) for stage in stages[0]], 2, RatioInterval.around(0.45)
+    )
     assert math.exp(bound) < 0.2
     assert not beaten((np.abs(ratios - 1) > 0.45).sum(), 300, bound)
 
 
 def test_normalised_sketches_stay_within_the_cosine_bound_where_the_plain_one_fails():
-    rows, law = np.array([[1, 0], [1, 0.01]]), Law("chi-square", 2, 200)
+    rows, law = np.array([[1, 0], [1, 0.01]]), BoundParams("chi-square", 2, 200)
     sketches = [projector(2, 200, seed=seed, metric="cosine").project(rows) for seed in range(600)]
     ratios = np.ravel([pdist(pair, "cosine") for pair in sketches]) / pdist(rows, "cosine")
-    assert beaten((np.abs(ratios - 1) > 0.3).sum(), 600, log_any_pair_fails([law], 2, Limits.around(0.3)))
+    assert beaten(
+        (np.abs(ratios - 1) > 0.3).sum(), 600, log_any_pair_fails([law], 2, RatioInterval.around(0.3))
+    )
     for eps in (0.3, 0.6, 0.9):
-        bound = log_any_pair_fails([law], 2, Limits.around(eps), cosine=True)
+        bound = log_any_pair_fails([law], 2, RatioInterval.around(eps), cosine=True)
         assert not beaten((np.abs(ratios - 1) > eps).sum(), 600, bound)
     assert math.exp(bound) < 0.02
 
@@ -173,7 +181,7 @@ def test_a_whole_set_is_kept_at_the_planned_dimension_but_not_at_a_tenth(shape, 
         stretches = [np.linalg.svd(matrices[:, :, list(support)], compute_uv=False) for support in supports]
         return (np.abs(np.hstack(stretches) ** 2 - 1).max(axis=1) > 0.5).sum()
 
-    planned = least_dimension(lambda trial: sets.keeps(shape, 12, trial, Limits.around(0.5), 0.05))
+    planned = least_dimension(lambda trial: sets.keeps(shape, 12, trial, RatioInterval.around(0.5), 0.05))
     assert not beaten(failures(planned), 40, math.log(0.05))
     assert failures(planned // 10) > 15
 

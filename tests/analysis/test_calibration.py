@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from sklearn.decomposition import PCA
 
-from isosketch.analysis.calibration import CalibrateOptions, calibrate, estimate_calibrate
-from isosketch.analysis.experiment import ExperimentOptions, one_vector_many_seeds
-from isosketch.analysis.l1 import estimate_l1
-from isosketch.analysis.pca import fit_pca
-from isosketch.analysis.rows import shuffled_rows
+from isosketch.analysis.calibration import calibrate, calibrate_cost
+from isosketch.analysis.estimators import estimate_l1
+from isosketch.analysis.fits import fit_pca
+from isosketch.analysis.measuring.rows import shuffled_rows
+from isosketch.api.pages.playground import ExperimentOptions, one_vector_many_seeds
 from isosketch.errors import InvalidBatch, InvalidOption
+from isosketch.models.dimension import CalibrateOptions
 from isosketch.sketch.projector import Projector
 from tests.analysis.cases import certified, normal_rows, sparse_rows, topic_rows
 
@@ -82,7 +83,7 @@ def test_pca_wins_on_structured_rows_and_loses_the_worst_pair_on_isotropic_ones(
 
 def test_wide_sparse_rows_are_calibrated_at_the_cost_of_their_nonzeros():
     rows, options = sparse_rows(60, 10, 2**32)[0], CalibrateOptions(eps=0.5, family="sparse", seed=0)
-    assert estimate_calibrate(rows, options).nbytes < 100 << 20
+    assert calibrate_cost(rows, options).nbytes < 100 << 20
     assert 30 < calibrate(rows, options).spec["output_dim"] < 300
 
 

@@ -4,9 +4,10 @@ import scipy.sparse
 from scipy.spatial.distance import pdist
 
 from isosketch import Projector
-from isosketch.analysis.fits import FitOptions, estimate_fit, fit
+from isosketch.analysis.fits import fit, fit_cost
+from isosketch.batch import as_batch
 from isosketch.errors import InvalidBatch, InvalidInput, InvalidOption
-from isosketch.sketch.batch import as_batch
+from isosketch.models.operations import FitOptions
 from tests.support import needs
 
 
@@ -161,8 +162,8 @@ def test_an_option_that_would_be_ignored_or_is_out_of_range_is_refused(options, 
 
 def test_the_estimate_counts_the_dense_form_of_a_small_sparse_batch():
     batch = as_batch(scipy.sparse.eye_array(50, 2**20, format="csr"))
-    assert estimate_fit(batch, FitOptions(method="import")).nbytes > 8 * 50 * 2**20
-    assert estimate_fit(batch, FitOptions(method="whiten", shrinkage=0.1)).nbytes > 8 * 2**40
+    assert fit_cost(batch, FitOptions(method="import")).nbytes > 8 * 50 * 2**20
+    assert fit_cost(batch, FitOptions(method="whiten", shrinkage=0.1)).nbytes > 8 * 2**40
 
 
 @pytest.mark.parametrize("shrinkage", [0, 0.3])
@@ -179,7 +180,7 @@ def test_a_few_wide_rows_are_whitened_as_their_covariance_would_be(shrinkage):
 @pytest.mark.parametrize("output_dim", [2, None])
 def test_whitening_a_few_wide_rows_costs_what_they_hold(output_dim):
     rows = np.random.default_rng(0).standard_normal((4, 20_000), dtype=np.float32)
-    work, nbytes = estimate_fit(rows, FitOptions(method="whiten", output_dim=output_dim))
+    work, nbytes = fit_cost(rows, FitOptions(method="whiten", output_dim=output_dim))
     assert work < 10**8
     assert nbytes < 20 << 20
     if output_dim:

@@ -8,15 +8,16 @@ from scipy import stats
 from scipy.sparse import csr_array
 from scipy.spatial.distance import pdist, squareform
 
-from isosketch.analysis.certificate import CertifyOptions, certify, estimate_certify
+from isosketch.analysis.measuring.distances import DenseSpace, SparseSpace
 from isosketch.analysis.measuring.measurement import sample_bound
-from isosketch.analysis.measuring.products import winograd_products
-from isosketch.analysis.measuring.spaces import DenseSpace, SparseSpace
+from isosketch.analysis.measuring.rows import MemoryRows, draw_pairs
 from isosketch.analysis.measuring.tiles import all_distances
-from isosketch.analysis.rows import MemoryRows, draw_pairs
-from isosketch.analysis.work import keep_going
+from isosketch.analysis.measuring.winograd import winograd_products
+from isosketch.batch import as_batch
+from isosketch.certificates.issue import certify, certify_cost
+from isosketch.models.certificate import CertifyOptions
 from isosketch.sketch import outputs
-from isosketch.sketch.batch import as_batch
+from isosketch.work import never_cancel
 from tests.analysis.cases import certified, chain, exact_ratios, normal_rows, projector, sparse_rows, stored
 
 
@@ -86,7 +87,7 @@ def test_winograd_products_are_exact_on_integers_of_any_shape(n_rows, width):
 def test_every_distance_within_tight_clusters_far_from_the_origin_is_right(kind):
     rows = 1e5 * normal_rows(3, 200)[np.arange(1100) % 3] + normal_rows(1100, 200, seed=1)
     space = kind(MemoryRows(rows if kind is DenseSpace else as_batch(csr_array(rows))))
-    distances, _ = all_distances(space, keep_going)
+    distances, _ = all_distances(space, never_cancel)
     np.testing.assert_allclose(distances, squareform(pdist(rows, "sqeuclidean")), rtol=1e-8)
 
 
@@ -235,7 +236,7 @@ def test_the_memory_estimate_covers_the_peak_without_dwarfing_it(sparse, options
     certify(projection, batch, sketches, options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak <= estimate_certify(projection, batch, options).nbytes < 4 * peak
+    assert peak <= certify_cost(projection, batch, options).nbytes < 4 * peak
 
 
 def test_a_checkpoint_that_raises_stops_the_measurement():

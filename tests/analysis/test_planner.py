@@ -7,11 +7,13 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
 
-from isosketch.analysis.planner import PlanRequest, plan, spec_for_target
-from isosketch.analysis.theory.bounds import Law, log_failure
+from isosketch.analysis.theory.bounds import BoundParams, log_failure
 from isosketch.analysis.theory.guarantee import guarantee_for
-from isosketch.analysis.width import WidthOptions, plan_from_batch
+from isosketch.analysis.theory.planner import plan
+from isosketch.analysis.theory.targets import spec_for_target
+from isosketch.analysis.width import plan_from_batch
 from isosketch.errors import InvalidBatch, InvalidOption, InvalidSpec, NoReduction
+from isosketch.models.dimension import PlanRequest, WidthOptions
 from isosketch.sketch.projector import Projector
 from tests.analysis.cases import chain, normal_rows, projector, sparse_rows
 
@@ -120,7 +122,10 @@ def test_a_planned_chain_meets_its_budget_and_no_split_is_much_cheaper(output_di
     assert (1 + first.eps) * (1 + second.eps) == pytest.approx(1.4, abs=1e-5)
 
     middle = int(0.99 * first.output_dim)
-    laws = Law("chernoff", 10**5, middle), Law("chi-square", middle, output_dim or middle // 2)
+    laws = (
+        BoundParams("chernoff", 10**5, middle),
+        BoundParams("chi-square", middle, output_dim or middle // 2),
+    )
     for share in np.linspace(0.01, 0.99, 400):
         parts = zip(laws, (share, 1 - share), strict=True)
         assert (

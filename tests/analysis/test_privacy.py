@@ -10,9 +10,10 @@ import scipy.sparse
 import scipy.stats
 
 from isosketch import Projector
-from isosketch.analysis.fits import FitOptions, fit
-from isosketch.analysis.privacy import PrivacyOptions, Quantizer
+from isosketch.analysis.fits import fit
+from isosketch.analysis.privacy import Quantizer
 from isosketch.errors import InvalidBatch, InvalidOption
+from isosketch.models.operations import FitOptions, PrivacyOptions
 from isosketch.privacy import estimate_squared_distance, project_private
 from tests.support import needs
 

@@ -3,10 +3,11 @@ import pytest
 import scipy.optimize
 
 from isosketch import Projector, Spec
-from isosketch.analysis import basis_pursuit
-from isosketch.analysis.fits import FitOptions, fit
+from isosketch.analysis import reconstruction
+from isosketch.analysis.fits import fit
 from isosketch.analysis.reconstruction import least_norm, reconstruct
 from isosketch.errors import InvalidBatch, InvalidOption, InvalidSpec, LimitExceeded
+from isosketch.models.operations import FitOptions
 
 METHODS = ["adjoint", "least_norm", "sparse"]
 
@@ -59,7 +60,7 @@ def test_a_converged_answer_has_the_l1_norm_that_linear_programming_finds():
 
 
 def test_a_solver_out_of_steps_says_so_and_reports_the_real_residual(monkeypatch):
-    monkeypatch.setattr(basis_pursuit, "MAX_STEPS", 10)
+    monkeypatch.setattr(reconstruction, "MAX_STEPS", 10)
     measuring, steps = projector(), []
     [sketch] = measuring.project(sparse_rows(1))
     [vector], [residual], [converged] = reconstruct(measuring, sketch, "sparse", lambda: steps.append(1))

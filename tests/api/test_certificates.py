@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from isosketch.analysis.signing import generate_key, load_key
+from isosketch.certificates.signature import generate_key, load_key
 from isosketch.sketch.projector import Projector
 from tests.api.wire import in_registry, post_rows, problem, route, rows
 from tests.support.service import running_service

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from isosketch.api.admission import HANDFUL, SECOND, Lane
+from isosketch.api.limits.admission import MIN_QUEUE_JOBS, SECOND, Lane
 from isosketch.errors import Overloaded
 
 
@@ -18,7 +18,10 @@ def test_a_team_that_fills_a_lane_neither_shuts_out_another_nor_makes_it_wait_fo
 
     async def crowd():
         may_finish = asyncio.Event()
-        jobs = [asyncio.create_task(job(team, may_finish)) for team in ["busy"] * HANDFUL + ["quiet", "gone"]]
+        jobs = [
+            asyncio.create_task(job(team, may_finish))
+            for team in ["busy"] * MIN_QUEUE_JOBS + ["quiet", "gone"]
+        ]
         await asyncio.sleep(0)
         for team in ("busy", "quiet"):
             with pytest.raises(Overloaded):
@@ -28,5 +31,5 @@ def test_a_team_that_fills_a_lane_neither_shuts_out_another_nor_makes_it_wait_fo
         await asyncio.gather(*jobs)
 
     asyncio.run(crowd())
-    assert order == ["busy", "quiet"] + ["busy"] * (HANDFUL - 1)
+    assert order == ["busy", "quiet"] + ["busy"] * (MIN_QUEUE_JOBS - 1)
     assert lane.jobs == 0

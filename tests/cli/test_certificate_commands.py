@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from isosketch import Client, Projector, sample
-from isosketch.analysis import signing
+from isosketch.certificates import signature
 from tests.support.command import run_command
 from tests.support.service import running_service
 
@@ -107,7 +107,7 @@ def test_any_change_fails_verification(signed):
     for change, cause in ({"eps": 0.5}, "eps differs"), ({"jws": None}, "not signed"):
         Path("changed.json").write_text(json.dumps(signed | change))
         assert cause in failure("changed.json")
-    Path("others.json").write_text(json.dumps(signing.load_key(signing.generate_key()).public_jwk))
+    Path("others.json").write_text(json.dumps(signature.load_key(signature.generate_key()).public_jwk))
     assert "not among the trusted" in failure("cert.json", keys="others.json")
     nudged = ROWS.copy()
     nudged[50, 3] = np.nextafter(nudged[50, 3], 1)

@@ -15,10 +15,10 @@ import pytest
 import scipy.sparse
 
 from isosketch import Client, Projector, sample
-from isosketch.analysis.certificate import CertifyOptions
-from isosketch.cli.options import Measuring, Reading, Shape
+from isosketch.cli.options import MeasureFlags, ReadFlags, SpecFlags
 from isosketch.formats.files import ReadOptions
-from isosketch.sketch.fields import SpecFields
+from isosketch.models.certificate import CertifyOptions
+from isosketch.models.spec_fields import SpecFields
 from tests.support.command import run_command
 from tests.support.redis import eventually
 from tests.support.service import environment
@@ -112,10 +112,10 @@ def test_a_note_says_why_pickled_ids_are_left_out():
 
 
 def test_the_flags_are_the_options_that_messages_name():
-    assert vars(Reading()).keys() == {*ReadOptions.model_fields, "input_format"}
-    assert vars(Measuring()).keys() == CertifyOptions.model_fields.keys()
+    assert vars(ReadFlags()).keys() == {*ReadOptions.model_fields, "input_format"}
+    assert vars(MeasureFlags()).keys() == CertifyOptions.model_fields.keys()
     not_flags = {"format", "input_dim", "matrix", "method", "stages"}
-    assert vars(Shape()).keys() == SpecFields.model_fields.keys() - not_flags
+    assert vars(SpecFlags()).keys() == SpecFields.model_fields.keys() - not_flags
 
 
 def test_an_empty_file_gives_an_empty_file():

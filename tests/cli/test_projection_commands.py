@@ -11,8 +11,8 @@ import pytest
 import scipy.sparse
 
 from isosketch import Projector, Spec, sample
-from isosketch.cli import sampling, terminal
-from isosketch.cli.options import Reading
+from isosketch.cli import jobs, terminal
+from isosketch.cli.options import ReadFlags
 from tests.support.command import run_command
 
 HOSTILE = "[bold]a[/oops]:smile:\x1b]0;title\x07\x9b2J\u202e\r\n"
@@ -132,14 +132,14 @@ def test_a_target_that_cannot_be_met_fails_and_saves_nothing():
 def test_a_large_file_is_sampled_evenly(sparse):
     rows = np.arange(1, 60_001, dtype=np.float32)[:, None] * [1, 2]
     scipy.sparse.save_npz("long.npz", scipy.sparse.csr_array(rows)) if sparse else np.savez("long.npz", rows)
-    with sampling.sample_of(Path("long.npz"), Reading()) as drawn:
+    with jobs.sample_of(Path("long.npz"), ReadFlags()) as drawn:
         assert np.array_equal(scipy.sparse.csr_array(drawn.rows).toarray(), rows[drawn.numbers])
         assert len(set(drawn.numbers)) == 4096
         assert np.abs(np.bincount(drawn.numbers // 15_000) - 1024).max() < 100
 
 
 def test_a_samples_rows_are_named_as_in_the_file(monkeypatch):
-    monkeypatch.setattr(sampling, "SAMPLE_ROWS", 60)
+    monkeypatch.setattr(jobs, "SAMPLE_ROWS", 60)
     rows = np.load("in.npy")
     result = run_command("calibrate", "in.npy", "--eps", 0.5, "--seed", 1, "--json").json
     pair = rows[result["measured"]["worst_pair"]]
@@ -149,7 +149,7 @@ def test_a_samples_rows_are_named_as_in_the_file(monkeypatch):
     )
     assert ratio == pytest.approx(result["measured"]["worst_pairs"][0]["ratio"], rel=1e-4)
 
-    with sampling.sample_of(Path("in.npy"), Reading()) as drawn:
+    with jobs.sample_of(Path("in.npy"), ReadFlags()) as drawn:
         rows[zero := drawn.numbers[-1]] = 0
     np.save("in.npy", rows)
     assert (

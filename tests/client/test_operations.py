@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 from isosketch import AsyncClient, Client, Projector, Spec, errors, sample
-from isosketch.analysis.verification import verify_signature
+from isosketch.certificates.signature import verify_signature
 from isosketch.sketch.families import FAMILIES
 from tests.support import needs
 from tests.support.command import run_command

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from isosketch import errors
-from isosketch.registry.pools import SLOT
+from isosketch.registry.connection.backend import SLOT
 from tests.support.redis import cluster, eventually, node_id, sentinel_group
 from tests.support.registry import create, registry_at
 from tests.support.service import running_service

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from isosketch.batch import as_batch
 from isosketch.errors import (
     InvalidBatch,
     InvalidOption,
@@ -17,7 +18,6 @@ from isosketch.errors import (
 )
 from isosketch.formats import bodies
 from isosketch.formats.bodies import CSV, JSON, JSONL, NPY, RAW, ReadLimits, ReadOptions, read_batch
-from isosketch.sketch.batch import as_batch
 
 X = np.arange(12, dtype=np.float32).reshape(4, 3)
 TIE = np.array([0x15AE43FD, 0x95AE43FD], np.uint32).view(np.float32)

@@ -12,7 +12,7 @@ import scipy.sparse
 
 import isosketch
 from isosketch.errors import InvalidBatch, InvalidInput, LimitExceeded, MalformedBody, UnsupportedFormat
-from isosketch.formats import files, rows
+from isosketch.formats import files, reading
 from isosketch.formats.files import INPUT_FORMATS, ReadOptions, open_batches, open_output, read_file
 from tests.support import needs
 
@@ -22,7 +22,7 @@ IDS = [f"doc-{i}" for i in range(len(X))]
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(rows, "CHUNK_ROWS", 16)
+    monkeypatch.setattr(reading, "CHUNK_ROWS", 16)
 
 
 def save(path, vectors=X):

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from isosketch.errors import InvalidBatch, InvalidInput, InvalidOption, LimitExceeded, MalformedBody
 from isosketch.formats.bodies import JSON, JSONL, ReadLimits, ReadOptions, read_batch
-from isosketch.formats.json_reader import read_json
-from isosketch.formats.rows import CHUNK_ROWS, Reading, assemble, gather
+from isosketch.formats.reading import CHUNK_ROWS, ReadState, assemble, gather
+from isosketch.formats.text.json_documents import read_json
 
 ROWS = [[0.5, -1.25, 3.0], [0.1, 0.0, 1e-40]]
 X = np.array(ROWS, np.float32)
@@ -56,7 +56,7 @@ def test_every_shape_of_document_gives_the_same_rows(name):
 @pytest.mark.parametrize("size", [1, 7])
 def test_where_the_blocks_of_a_stream_end_makes_no_difference(name, size):
     text = json.dumps(SAME_ROWS[name], indent=1).encode()
-    reading = Reading(3)
+    reading = ReadState(3)
     blocks = (text[i : i + size] for i in range(0, len(text), size))
     batch = gather(assemble(read_json(blocks, reading), reading), 3)
     assert np.array_equal(scipy.sparse.csr_array(batch).toarray(), X)
@@ -261,6 +261,6 @@ JSON_VALUES = st.recursive(
 @given(st.lists(JSON_VALUES, min_size=1, max_size=3))
 def test_whatever_stands_beside_a_vector_is_carried_unchanged(values):
     text = json.dumps([{"other": value, "v": ROWS[0]} for value in values]).encode()
-    reading = Reading(3, ReadOptions(vector_column="v"))
+    reading = ReadState(3, ReadOptions(vector_column="v"))
     (chunk,) = assemble(read_json(iter([text]), reading), reading)
     assert chunk.columns == {"other": values}

@@ -6,8 +6,8 @@ import pytest
 
 from isosketch import errors
 from isosketch.registry import Role, StorageSettings
-from isosketch.registry.address import Address
-from isosketch.registry.backend import CONNECTIONS
+from isosketch.registry.connection.backend import CONNECTIONS
+from isosketch.registry.connection.url import RedisUrl
 from tests.support import needs
 from tests.support.redis import eventually, free_port, redis_server
 from tests.support.registry import create, imported, registry_at
@@ -42,7 +42,7 @@ async def use_every_store(registry):
     ],
 )
 def test_an_address_is_read_and_shown_without_its_password(url, shown):
-    address = Address.parse(url)
+    address = RedisUrl.parse(url)
     assert (str(address), address.login["password"]) == (shown, PASSWORD)
     assert "hunter2" not in repr(address) + repr(StorageSettings(redis_url=url))
 

@@ -4,7 +4,7 @@ import pytest
 
 from isosketch import errors
 from isosketch.registry import NameVersion
-from isosketch.registry.table import RECORDS, RECORDS_PER_TURN
+from isosketch.registry.transactions import RECORDS, RECORDS_PER_TURN
 from tests.support.registry import create, registry_at
 
 pytestmark = pytest.mark.anyio

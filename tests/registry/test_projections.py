@@ -3,8 +3,8 @@ import asyncio
 import pytest
 
 from isosketch import errors
-from isosketch.registry.envelope import seal
-from isosketch.registry.table import RECORDS
+from isosketch.registry.records import seal
+from isosketch.registry.transactions import RECORDS
 from isosketch.sketch.spec import Spec
 from tests.support.registry import chained, create, imported, registry_at, seeded
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from isosketch import Client
-from isosketch.analysis import signing
+from isosketch.certificates import signature
 from tests.sketch.specs import SEEDED
 from tests.support.command import run_command
 from tests.support.redis import redis_server
@@ -43,7 +43,7 @@ def fill(client):
 
 def record(folder, scratch):
     # A mounted signing key keeps the private half out of what is stored.
-    (scratch / "key.pem").write_text(signing.generate_key())
+    (scratch / "key.pem").write_text(signature.generate_key())
     settings = {"signing_key_file": scratch / "key.pem", "certificate_ttl": CENTURY}
     with redis_server(scratch / "redis") as redis:
         key = run_command("keys", "create", "--role", "admin", redis_url=redis.url).out.strip()

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from isosketch import Client
-from isosketch.analysis.verification import verify_signature, verify_vectors
+from isosketch.certificates.recompute import verify_vectors
+from isosketch.certificates.signature import verify_signature
 from tests.support.command import run_command
 from tests.support.redis import redis_server
 from tests.support.service import running_service

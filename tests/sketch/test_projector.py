@@ -10,9 +10,9 @@ import pytest
 import scipy.sparse
 
 from isosketch import Projector
+from isosketch.batch import sparse_batch
 from isosketch.errors import DamagedRecord, InvalidBatch, InvalidOption, InvalidSpec, LimitExceeded
 from isosketch.sketch import outputs
-from isosketch.sketch.batch import sparse_batch
 from isosketch.sketch.families import FAMILIES, orthogonal
 from isosketch.sketch.kernels import exact
 from isosketch.sketch.stored import StoredMatrix

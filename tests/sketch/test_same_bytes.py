@@ -19,12 +19,11 @@ from hypothesis import strategies as st
 
 from isosketch import Projector
 from isosketch.errors import InvalidBatch, VerificationFailed
-from isosketch.sketch import selftest
+from isosketch.sketch import integer_transform, selftest
 from isosketch.sketch.families import sparse
 from isosketch.sketch.kernels.blas_product import BlasProduct
 from isosketch.sketch.kernels.compile import AVX2
 from isosketch.sketch.kernels.simd_product import SimdProduct
-from isosketch.sketch.transforms import integer
 from tests.sketch.reference import Reference, Refused
 from tests.sketch.specs import SEEDED, spec
 
@@ -73,7 +72,7 @@ def test_sparse_rows_in_any_order_give_the_dense_bytes(family):
 def test_a_matrix_made_in_blocks_gives_the_bytes_of_a_kept_one(family, monkeypatch):
     rows = np.random.default_rng(3).standard_normal((5, 20011)).astype(np.float32)
     kept = Projector(spec(family, 20011, 70))
-    monkeypatch.setattr(integer, "KEPT_NBYTES", 0)
+    monkeypatch.setattr(integer_transform, "KEPT_NBYTES", 0)
     monkeypatch.setattr(sparse, "_KEPT_ENTRIES", 0)
     assert Projector(kept.spec).project(rows).tobytes() == kept.project(rows).tobytes()
 
@@ -89,7 +88,7 @@ def test_threads_that_share_a_projector_agree(family):
 @pytest.mark.parametrize("threads", [1, 2, 5])
 def test_blas_with_any_thread_count_agrees(threads, monkeypatch):
     expected = digest("gaussian")
-    monkeypatch.setattr(integer, "Product", BlasProduct)
+    monkeypatch.setattr(integer_transform, "Product", BlasProduct)
     with threadpoolctl.threadpool_limits(threads):
         assert digest("gaussian") == expected
 
@@ -150,7 +149,7 @@ def cancelling_case():
 
 @each_product
 def test_a_sum_that_passes_2_to_the_53_and_cancels_is_exact(product, monkeypatch):
-    monkeypatch.setattr(integer, "Product", product)
+    monkeypatch.setattr(integer_transform, "Product", product)
     canonical, row, value = cancelling_case()
     for batch in (np.array([row]), scipy.sparse.csr_array([row])):
         assert Projector(canonical).project(batch).tolist() == [[value]]
@@ -178,13 +177,13 @@ def test_the_known_answers_are_the_reference_s(name, projector):
 
 def test_the_known_answer_check_catches_a_kernel_that_is_one_bit_off(monkeypatch):
     selftest.check_known_answers()
-    finish = integer.exact.finish
+    finish = integer_transform.exact.finish
 
     def one_bit_off(*arguments):
         finish(*arguments)
         arguments[-1].view(np.int32)[-1, -1] ^= 1
 
-    monkeypatch.setattr(integer.exact, "finish", one_bit_off)
+    monkeypatch.setattr(integer_transform.exact, "finish", one_bit_off)
     with pytest.raises(VerificationFailed, match="gaussian"):
         selftest.check_known_answers()
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from isosketch import Projector, Spec
+from isosketch.batch import sparse_batch
 from isosketch.errors import DamagedRecord, InvalidBatch, InvalidSpec
 from isosketch.sketch import normal
-from isosketch.sketch.batch import sparse_batch
 from isosketch.sketch.families import cauchy
 from isosketch.sketch.stream import Stream
 from tests.sketch import make_vectors, reference

@@ -1,37 +1,51 @@
 """Find the smallest dimension that meets a target on the user's own vectors, and check it on other rows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from isosketch.analysis.calibration_records import Alternative, CalibrateOptions, Calibration
-from isosketch.analysis.figures import CertifyOptions, Measured
-from isosketch.analysis.measuring.comparison import compare
-from isosketch.analysis.measuring.curves import Half, Sketcher, Trial, pca_sketcher, seeded_sketcher
-from isosketch.analysis.measuring.measurement import estimate_measure, measure
-from isosketch.analysis.pca import estimate_pca
-from isosketch.analysis.rows import Indices, MemoryRows, row_width, shuffled_rows
-from isosketch.analysis.theory.inversion import least_dimension
-from isosketch.analysis.work import Checkpoint, Estimate, keep_going
+from isosketch.analysis.fits import fit_pca, pca_cost
+from isosketch.analysis.measuring.distances import compare, input_space, sketch_space
+from isosketch.analysis.measuring.measurement import measure, measure_cost
+from isosketch.analysis.measuring.recall import Ranking, summarise_recall
+from isosketch.analysis.measuring.rows import Indices, MemoryRows, Values, densify, row_width, shuffled_rows
+from isosketch.analysis.measuring.tally import Tally
+from isosketch.analysis.measuring.tiles import Tile, all_distances
+from isosketch.analysis.theory.guarantee import least_dimension
+from isosketch.batch import Batch, as_batch
 from isosketch.errors import InvalidBatch, InvalidOption
-from isosketch.sketch.batch import Batch, as_batch, check_finite, unit_rows
+from isosketch.models.certificate import CertifyOptions, Measured
+from isosketch.models.dimension import Alternative, CalibrateOptions, Calibration, CurvePoint
+from isosketch.sketch import outputs
 from isosketch.sketch.families import FAMILIES
+from isosketch.sketch.norms import check_finite, unit_rows
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-
-__all__ = ["CalibrateOptions", "Calibration", "calibrate", "estimate_calibrate"]
+from isosketch.work import Checkpoint, Cost, never_cancel
 
 MAX_HALF_ROWS = 2048
 MAX_L1_HALF_ROWS = 200
-MAX_OUTPUT_DIM = 4096
+MAX_CALIBRATED_DIM = 4096
 MAX_PCA_INPUT_DIM = 8192
 _CURVE = (2, 4, 8, 16, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072)
 
+SpecAt = Callable[[int], Spec]
+Sketcher = Callable[[int, Indices], NDArray[Any]]
+"""Gives the sketches of some rows at an ``output_dim``."""
 
-def calibrate(batch: Batch, options: CalibrateOptions, checkpoint: Checkpoint = keep_going) -> Calibration:
+
+class Trial(NamedTuple):
+    point: CurvePoint
+    recall_error: float
+    pairs: int
+
+
+def calibrate(batch: Batch, options: CalibrateOptions, checkpoint: Checkpoint = never_cancel) -> Calibration:
     """Choose ``output_dim`` on a random half of ``batch``, and report on the other half."""
     batch = as_batch(batch)
     check_finite(batch)
@@ -42,7 +56,7 @@ def calibrate(batch: Batch, options: CalibrateOptions, checkpoint: Checkpoint = 
     used = np.sort(drawn)
     sample = batch[used]
     choice, held_out = (
-        Half(spec, sample, np.sort(np.searchsorted(used, rows)), options.neighbors, checkpoint)
+        CalibrationSplit(spec, sample, np.sort(np.searchsorted(used, rows)), options.neighbors, checkpoint)
         for rows in (drawn[:size], drawn[size:])
     )
 
@@ -81,18 +95,18 @@ def calibrate(batch: Batch, options: CalibrateOptions, checkpoint: Checkpoint = 
     )
 
 
-def estimate_calibrate(batch: Batch, options: CalibrateOptions) -> Estimate:
+def calibrate_cost(batch: Batch, options: CalibrateOptions) -> Cost:
     """What :func:`calibrate` will cost, its projections included."""
     spec, rivals, size = _set_up(batch, options)
     half, widest = batch[:size], spec.output_dim
     # The widest trials rule: the search and the curve together come to about fifteen of them.
     pair = 4 * widest if spec.metric == "l1" else widest / 50
     trials = int(size**2 * (400 + 15 * pair) + 200 * size * widest)
-    work, nbytes = estimate_measure(spec, MemoryRows(half), CertifyOptions(neighbors=options.neighbors))
+    work, nbytes = measure_cost(spec, MemoryRows(half), CertifyOptions(neighbors=options.neighbors))
     work, building = 3 * work, 0
     for family in (spec.family, *rivals):
         if family == "pca":
-            fit = estimate_pca(size, spec.input_dim)
+            fit = pca_cost(size, spec.input_dim)
             work += trials + fit.work + size * spec.input_dim * widest // 10
             building = max(building, fit.nbytes + 32 * size * spec.input_dim)
             continue
@@ -105,7 +119,7 @@ def estimate_calibrate(batch: Batch, options: CalibrateOptions) -> Estimate:
     held = copies * (4 if rows.nonzeros is None else 12) * row_width(rows) + 32 * rows.shape[0]
     held += 16 * size**2 + 8 * size * widest
     trial_bytes = (20 << 20) + 16 * size**2 + 32 * size * widest
-    return Estimate(work, max(nbytes, trial_bytes) + building + held)
+    return Cost(work, max(nbytes, trial_bytes) + building + held)
 
 
 def _set_up(batch: Batch, options: CalibrateOptions) -> tuple[Spec, list[str], int]:
@@ -119,7 +133,7 @@ def _set_up(batch: Batch, options: CalibrateOptions) -> tuple[Spec, list[str], i
             * (n_rows >= 6)
         )
     # A narrower output type is a saving even at the full dimension.
-    widest = min(MAX_OUTPUT_DIM, input_dim - (options.output_type in (None, "float32")))
+    widest = min(MAX_CALIBRATED_DIM, input_dim - (options.output_type in (None, "float32")))
     if widest < 1:
         raise InvalidBatch("rows of one value cannot be reduced")
     seeded = [name for name, family in FAMILIES.items() if family.seeded]
@@ -215,3 +229,74 @@ def _notes(own: Alternative, met: bool, size: int, options: CalibrateOptions, wi
             "It needs a stored matrix, and proves nothing of other data."
         )
     return notes
+
+
+class CalibrationSplit:
+    """Half of a sample, searched within itself. Its original distances are worked out once."""
+
+    def __init__(
+        self, spec: Spec, batch: Values, rows: Indices, neighbors: int, checkpoint: Checkpoint
+    ) -> None:
+        self.rows = rows
+        self._neighbors, self._checkpoint = neighbors, checkpoint
+        space = input_space(spec, MemoryRows(batch[rows]))
+        self._distances, self._floor = all_distances(space, checkpoint)
+        self._directions = space.unit
+
+    def trial(self, spec: Spec, sketcher: Sketcher) -> Trial:
+        space = sketch_space(spec, MemoryRows(sketcher(spec.output_dim, self.rows)))
+        projected, _ = all_distances(space, self._checkpoint)
+        each = np.arange(len(self.rows), dtype=np.int64)
+        tally = Tally(None, len(each) ** 2, space.squared)
+        tally.add(
+            Tile(self._distances, projected, each[:, None], each[None, :], (self._floor, self._floor), True)
+        )
+        if not tally.pairs:
+            raise InvalidBatch("the sample has too few rows that differ by more than float32 rounding")
+        ranking = Ranking(len(each), self._neighbors)
+        ranking.add(self._distances, projected, each)
+        recall = summarise_recall(ranking.recalls(self._directions), self._neighbors)
+        point = CurvePoint(
+            output_dim=spec.output_dim,
+            recall=recall.recall,
+            max_distortion=tally.max_distortion,
+            std_ratio=tally.std_ratio,
+        )
+        return Trial(point, recall.standard_error, tally.pairs)
+
+
+def seeded_sketcher(spec_at: SpecAt, widest: int, batch: Values, checkpoint: Checkpoint) -> Sketcher:
+    """A seeded family's sketches: prefixes of the widest ones if it nests, else made anew each time."""
+    spec = spec_at(widest)
+    inputs = unit_rows(batch) if spec.metric == "cosine" else batch
+
+    def linear(output_dim: int) -> Projector:
+        return Projector(spec_at(output_dim).replace(metric=None, output_type=None, int8_range=None))
+
+    floats = linear(widest).project(inputs, checkpoint)
+    outputs.encode(spec, floats)  # refuses data that the output type's range does not suit
+    if not FAMILIES[spec.family].nested:
+        return lambda output_dim, rows: _as_returned(
+            spec_at(output_dim), linear(output_dim).project(inputs[rows], checkpoint)
+        )
+    power = 0 if spec.metric == "l1" else 0.5
+    return lambda output_dim, rows: _as_returned(
+        spec_at(output_dim), floats[rows, :output_dim] * np.float64(math.pow(widest / output_dim, power))
+    )
+
+
+def pca_sketcher(spec_at: SpecAt, widest: int, batch: Values, fitted_on: Indices) -> Sketcher:
+    """Principal components of the rows ``fitted_on``, returned with the same metric and output type."""
+    inputs = densify(unit_rows(batch) if spec_at(widest).metric == "cosine" else batch)
+    pca = fit_pca(inputs[fitted_on], widest)
+    floats = (inputs - pca.mean) @ pca.components.T
+    return lambda output_dim, rows: _as_returned(spec_at(output_dim), floats[rows, :output_dim])
+
+
+def _as_returned(spec: Spec, floats: NDArray[Any]) -> NDArray[Any]:
+    """The last steps of a projection. Where the real ones would refuse a row, these let it count as bad."""
+    if spec.metric == "cosine":
+        lengths = np.sqrt(np.vecdot(floats, floats))[:, None]
+        floats = floats / np.where(lengths > 0, lengths, 1)
+    largest = spec.int8_range or float(np.finfo("f2" if spec.output_type == "float16" else "f4").max)
+    return outputs.encode(spec, np.clip(floats, -largest, largest).astype(np.float32))

@@ -3,12 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.analysis.work import Checkpoint, Estimate, keep_going
+from isosketch.batch import sparse_batch
 from isosketch.errors import InvalidSpec, LimitExceeded
-from isosketch.sketch.batch import sparse_batch
+from isosketch.sketch.integer_transform import SUM_ENTRIES
 from isosketch.sketch.projector import Projector
-from isosketch.sketch.transforms.entries import SUM_ENTRIES
-from isosketch.sketch.transforms.transform import blocks, indices_of
+from isosketch.work import Checkpoint, Cost, blocks, indices_of, never_cancel
 
 MAX_ENTRIES = 2**29
 _SAMPLE_COLUMNS = 256
@@ -16,7 +15,7 @@ _SAMPLE_COLUMNS = 256
 _SMALLEST, _LARGEST = 1e-80, 1e80
 
 
-def dense_columns(projector: Projector, checkpoint: Checkpoint = keep_going) -> NDArray[np.float64]:
+def dense_columns(projector: Projector, checkpoint: Checkpoint = never_cancel) -> NDArray[np.float64]:
     """The transpose of ``projector.matrix()``: shape (input_dim, output_dim)."""
     spec = projector.spec
     _check_size(projector)
@@ -31,11 +30,11 @@ def dense_columns(projector: Projector, checkpoint: Checkpoint = keep_going) -> 
     return columns
 
 
-def estimate_dense_columns(projector: Projector) -> Estimate:
+def dense_columns_cost(projector: Projector) -> Cost:
     _check_size(projector)
     entries = projector.spec.input_dim * projector.spec.output_dim
     scratch = min(SUM_ENTRIES, projector.spec.input_dim * _column_entries(projector))
-    return Estimate(_work(projector), 8 * entries + 32 * scratch)
+    return Cost(_work(projector), 8 * entries + 32 * scratch)
 
 
 def _check_size(projector: Projector) -> None:

@@ -1,58 +1,27 @@
 """Stored matrices from a batch: imported as they are, principal components, or whitening."""
 
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
 
-from isosketch.analysis import pca
-from isosketch.analysis.records import Options
-from isosketch.analysis.rows import densify
-from isosketch.analysis.whitening import rows_suffice, whiten_covariance, whiten_sample
-from isosketch.analysis.work import Checkpoint, Estimate, keep_going
+from isosketch.analysis.measuring.rows import densify
+from isosketch.batch import Batch, Dense
 from isosketch.errors import InvalidBatch
-from isosketch.sketch.batch import Batch, Dense, check_finite, unit_rows
-from isosketch.sketch.fields import MAX_OUTPUT_DIM, Method, OutputType
+from isosketch.models.operations import FitOptions
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.kernels.lengths import row_units
+from isosketch.sketch.norms import check_finite, unit_rows
 from isosketch.sketch.spec import Spec
 from isosketch.sketch.stored import StoredMatrix, matrix_address
-from isosketch.sketch.transforms.transform import blocks
+from isosketch.work import Checkpoint, Cost, blocks, never_cancel
 
+_BLOCK_VALUES = 1 << 22
 
-class FitOptions(Options):
-    method: Method
-    """`import`: the rows are the matrix. `pca`: principal components of the rows. `whiten`: a map after which
-    euclidean distance is Mahalanobis distance."""
-    output_dim: int | None = Field(None, ge=1, le=MAX_OUTPUT_DIM)
-    """Required for `pca`. With `whiten`, only this many directions, those of most variance, are kept."""
-    given: Literal["sample", "covariance"] | None = None
-    """`whiten`: what the rows are. Default: a sample."""
-    shrinkage: float | None = Field(None, ge=0, le=1)
-    """`whiten`: the covariance Σ becomes (1 − shrinkage)·Σ + shrinkage·(mean variance)·I."""
-    with_mean: bool = False
-    """`import`, or a given covariance: one more row, the last, is a mean to subtract from every vector."""
-    metric: Literal["euclidean", "cosine"] | None = None
-    """As in a spec. With `cosine`, a sample is scaled to unit length first, as vectors will be."""
-    output_type: OutputType | None = None
-    """As in a spec."""
-    int8_range: float | None = None
-    """As in a spec."""
-
-    @property
-    def from_sample(self) -> bool:
-        return self.method != "import" and self.given != "covariance"
-
-    @model_validator(mode="after")
-    def _agree(self) -> Self:
-        if self.method == "pca" and self.output_dim is None:
-            raise ValueError("method pca needs output_dim")
-        if self.method != "whiten" and (self.given, self.shrinkage) != (None, None):
-            raise ValueError(f"given and shrinkage belong to method whiten; found method {self.method}")
-        if self.with_mean and self.from_sample:
-            raise ValueError("with_mean is for method import and given=covariance; a sample has its own mean")
-        return self
+_ROUNDING = 2.0**-24
+# A direction counts only if its deviation is this many times the rounding of the values that it is made of.
+_MARGIN = 100
+_USUAL_CAUSE = "the columns depend on one another, are constant, or differ too much in scale"
 
 
 class Fit(NamedTuple):
@@ -62,7 +31,7 @@ class Fit(NamedTuple):
     parts: dict[str, bytes]
 
 
-def fit(batch: Batch, options: FitOptions, checkpoint: Checkpoint = keep_going) -> Fit:
+def fit(batch: Batch, options: FitOptions, checkpoint: Checkpoint = never_cancel) -> Fit:
     """A ``matrix`` projection. An import gets the same id everywhere; a fit's last bits depend on LAPACK."""
     planned = _planned_spec(batch, options)
     check_finite(batch)
@@ -77,7 +46,7 @@ def fit(batch: Batch, options: FitOptions, checkpoint: Checkpoint = keep_going) 
     if options.method == "import":
         weights = rows
     elif options.method == "pca":
-        weights, mean, _ = pca.fit_pca(rows, planned.output_dim)
+        weights, mean, _ = fit_pca(rows, planned.output_dim)
     elif options.from_sample:
         weights, mean = whiten_sample(rows, planned.output_dim, options.shrinkage or 0, checkpoint)
     else:
@@ -94,21 +63,21 @@ def fit(batch: Batch, options: FitOptions, checkpoint: Checkpoint = keep_going) 
     return Fit(Spec.parse(planned.to_dict() | {"matrix": address}), {address: stored})
 
 
-def estimate_fit(batch: Batch, options: FitOptions) -> Estimate:
+def fit_cost(batch: Batch, options: FitOptions) -> Cost:
     """The cost of :func:`fit`. It raises what the batch's shape alone shows to be wrong."""
     planned = _planned_spec(batch, options)
     (n_rows, input_dim), entries = batch.shape, planned.input_dim * planned.output_dim
     if options.method == "import":
-        solving = Estimate(0, 0)
+        solving = Cost(0, 0)
     elif options.method == "pca" or (
         options.from_sample and rows_suffice(n_rows, input_dim, planned.output_dim, options.shrinkage)
     ):
-        solving, entries = pca.estimate_pca(n_rows, input_dim), min(entries, n_rows * input_dim)
+        solving, entries = pca_cost(n_rows, input_dim), min(entries, n_rows * input_dim)
     else:
-        work, nbytes = pca.estimate_pca(max(n_rows, input_dim), input_dim)
-        solving = Estimate(work + input_dim**3 // 10, nbytes + 24 * input_dim**2)
+        work, nbytes = pca_cost(max(n_rows, input_dim), input_dim)
+        solving = Cost(work + input_dim**3 // 10, nbytes + 24 * input_dim**2)
     copied = not isinstance(batch, np.ndarray) or planned.metric == "cosine"
-    return Estimate(
+    return Cost(
         solving.work + 4 * n_rows * input_dim + 30 * entries,
         solving.nbytes + 4 * copied * n_rows * input_dim + 24 * entries + 48 * input_dim,
     )
@@ -152,3 +121,146 @@ def _centring_offset(weights: Dense, mean: NDArray[Any]) -> NDArray[np.float64]:
             # A running sum has one order of operations, which a BLAS product has not.
             offset[block] = -np.cumsum(terms, axis=1)[:, -1]
     return offset
+
+
+class Pca(NamedTuple):
+    """A row ``x`` maps to ``(x - mean) @ components.T``; ``variances`` are those of the outputs, falling."""
+
+    components: NDArray[np.float64]
+    mean: NDArray[np.float64]
+    variances: NDArray[np.float64]
+
+
+def covariance(rows: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The mean and the unbiased covariance of two or more rows, centred first so that no offset cancels."""
+    n, dim = rows.shape
+    mean = rows.mean(axis=0, dtype=np.float64)
+    scatter = np.zeros((dim, dim))
+    step = max(1, _BLOCK_VALUES // dim)
+    for start in range(0, n, step):
+        centred = rows[start : start + step] - mean
+        scatter += centred.T @ centred
+    scatter /= n - 1
+    return mean, scatter
+
+
+def fit_pca(rows: NDArray[Any], output_dim: int) -> Pca:
+    """The ``output_dim`` directions of most variance in dense ``rows``, largest entries positive."""
+    n, dim = rows.shape
+    if n < 2 or not 1 <= output_dim <= min(n, dim):
+        raise InvalidBatch(
+            f"PCA to output_dim {output_dim} needs {max(2, output_dim)} rows and {output_dim} columns, "
+            f"but the batch is {n} × {dim}"
+        )
+    if n >= dim:
+        mean, matrix = covariance(rows)
+        values, vectors = np.linalg.eigh(matrix)  # unlike SciPy's, it releases the GIL
+        variances, directions = np.maximum(values[::-1], 0), vectors.T[::-1]
+    else:
+        mean = rows.mean(axis=0, dtype=np.float64)
+        _, singular, directions = np.linalg.svd(rows - mean, full_matrices=False)
+        variances = singular**2 / (n - 1)
+    components = np.array(directions[:output_dim], dtype=np.float64, order="C")
+    largest = components[np.arange(output_dim), np.abs(components).argmax(axis=1)]
+    components *= np.sign(largest)[:, None]
+    return Pca(components, mean, np.array(variances[:output_dim], dtype=np.float64))
+
+
+def pca_cost(n_rows: int, input_dim: int) -> Cost:
+    """The cost of :func:`fit_pca`, which does not depend on ``output_dim``."""
+    if n_rows >= input_dim:
+        work = n_rows * input_dim * (4 + input_dim // 30) + input_dim**3 // 4
+        return Cost(work, 40 * input_dim**2 + 16 * min(n_rows * input_dim, _BLOCK_VALUES))
+    work = n_rows * input_dim * (20 + n_rows // 2) + n_rows**3 // 2
+    return Cost(work, 40 * n_rows * input_dim + 48 * n_rows**2)
+
+
+def whiten_sample(
+    rows: Dense, output_dim: int, shrinkage: float, checkpoint: Checkpoint = never_cancel
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """W of shape (output_dim, input_dim) for the unbiased covariance of ``rows``, and their mean."""
+    n_rows, input_dim = rows.shape
+    if rows_suffice(n_rows, input_dim, output_dim, shrinkage):
+        directions, mean, spanned = fit_pca(rows, n_rows)
+        unshrunk = np.pad(spanned, (0, input_dim - n_rows))
+    else:
+        mean, matrix = covariance(rows)
+        checkpoint()
+        unshrunk, directions = _principal_axes(matrix)
+    variances = _shrunk(unshrunk, shrinkage)
+    # Rounding follows a row's largest value, so data far from the origin resolves less.
+    largest = max(variances[0], np.square(mean).max())
+    cause = _USUAL_CAUSE
+    if len(rows) <= rows.shape[1]:
+        cause = f"{len(rows)} rows span at most {len(rows) - 1} directions"
+    resolved = variances > (_MARGIN * _ROUNDING) ** 2 * largest
+    return _weights(variances, directions, resolved, output_dim, cause), mean
+
+
+def rows_suffice(n_rows: int, input_dim: int, output_dim: int, shrinkage: float | None) -> bool:
+    """Whether a few wide rows span every direction that can be kept, so that no covariance need be formed."""
+    return n_rows < input_dim and (output_dim < n_rows or not shrinkage)
+
+
+def whiten_covariance(given: Dense, output_dim: int, shrinkage: float) -> NDArray[np.float64]:
+    """W of shape (output_dim, input_dim) for a covariance whose entries were rounded to float32."""
+    covariance = _symmetric(given)
+    unshrunk, directions = _principal_axes(covariance)
+    # How far rounding the entries can move each eigenvalue, to first order, and twice that to be safe.
+    reach = np.abs(directions)
+    doubt = 2 * _ROUNDING * np.einsum("ij,ij->i", reach @ np.abs(covariance), reach)
+    doubt += (_MARGIN * _ROUNDING) ** 2 * unshrunk[0]
+    if (unshrunk < -_MARGIN * doubt).any():
+        raise InvalidBatch(f"this is no covariance: it has the negative eigenvalue {unshrunk[-1]:.3g}")
+    variances = _shrunk(unshrunk, shrinkage)
+    return _weights(variances, directions, variances > doubt, output_dim, _USUAL_CAUSE)
+
+
+def _symmetric(given: Dense) -> NDArray[np.float64]:
+    matrix = given.astype(np.float64)
+    deviations = np.sqrt(np.abs(matrix.diagonal()))
+    uneven = np.abs(matrix - matrix.T) > 1e-4 * np.outer(deviations, deviations)
+    if uneven.any():
+        row, column = divmod(int(uneven.argmax()), len(matrix))
+        raise InvalidBatch(
+            f"a covariance is symmetric, but row {row}, column {column} holds {matrix[row, column]:.6g} "
+            f"and row {column}, column {row} holds {matrix[column, row]:.6g}",
+            row=row,
+            column=column,
+        )
+    return (matrix + matrix.T) / 2
+
+
+def _principal_axes(covariance: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The eigenvalues, falling, and the eigenvectors as rows."""
+    # NumPy's LAPACK calls release the GIL; SciPy's would stall the service's event loop.
+    values, vectors = np.linalg.eigh(covariance)
+    return values[::-1], vectors.T[::-1]
+
+
+def _shrunk(variances: NDArray[np.float64], shrinkage: float) -> NDArray[np.float64]:
+    return (1 - shrinkage) * variances + shrinkage * float(variances.mean())
+
+
+def _weights(
+    variances: NDArray[np.float64],
+    directions: NDArray[np.float64],
+    resolved: NDArray[np.bool_],
+    output_dim: int,
+    cause: str,
+) -> NDArray[np.float64]:
+    rank = len(resolved) if resolved.all() else int(resolved.argmin())
+    if rank == 0:
+        raise InvalidBatch(
+            "the covariance is singular: no direction has variance that float32 resolves", rank=0
+        )
+    if rank < output_dim:
+        raise InvalidBatch(
+            f"the covariance is singular, of rank {rank} in {len(resolved)} dimensions at float32's "
+            f"precision: {cause}. Set or raise shrinkage (0.01, say), or set output_dim to {rank} or less.",
+            rank=rank,
+        )
+    kept = directions[:output_dim]
+    signs = np.sign(kept[np.arange(output_dim), np.abs(kept).argmax(axis=1)])
+    weights: NDArray[np.float64] = kept * (signs / np.sqrt(variances[:output_dim]))[:, None]
+    return weights

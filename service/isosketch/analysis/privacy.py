@@ -4,58 +4,30 @@ The product is taken in float64 with the very matrix that the sensitivity is com
 round by a row's own magnitude, and noisy output has no use for their identical bytes.
 """
 
+import importlib.util
 import math
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from pydantic import Field
+from numpy.typing import NDArray
 
-from isosketch.analysis import noise
-from isosketch.analysis.dense_matrix import dense_columns, estimate_dense_columns
-from isosketch.analysis.records import Options, Record
-from isosketch.analysis.rows import densify
-from isosketch.analysis.work import Checkpoint, Estimate, keep_going
-from isosketch.errors import InvalidBatch, InvalidOption
-from isosketch.sketch.batch import Dense, as_batch, check_finite, shaped_like
+from isosketch.analysis.dense_matrix import dense_columns, dense_columns_cost
+from isosketch.analysis.measuring.rows import densify
+from isosketch.batch import Dense, as_batch, shaped_like
+from isosketch.errors import InvalidOption
+from isosketch.models.operations import Privacy, PrivacyOptions, Release
+from isosketch.sketch.norms import check_finite
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-from isosketch.sketch.transforms.transform import BLOCK_ENTRIES, blocks
+from isosketch.work import BLOCK_ENTRIES, Checkpoint, Cost, blocks, never_cancel
 
 # Sketches are rounded to this many bits below the longest possible one, which leaves an int64 room for noise.
 _GRID_BITS = 36
 
-
-class PrivacyOptions(Options):
-    privacy_epsilon: float = Field(ge=1e-3, le=100)
-    """The ε of (ε, δ)-differential privacy, spent on each row. Not `eps`, which bounds distortion."""
-    privacy_delta: float = Field(ge=1e-30, le=0.1)
-    """The δ of (ε, δ)-differential privacy; choose it well below one over the number of people."""
-    clip_norm: float = Field(ge=1e-15, le=1e15)
-    """Longer rows are scaled down to this length. Choose it without looking at the private rows."""
-    max_change: float | None = Field(None, ge=1e-15, le=1e15)
-    """Hide only a change of one value of a row by this much, in place of the whole row, for less noise.
-    Each value is then clipped to ±`clip_norm`."""
-
-
-class Privacy(Record):
-    """What a release protects and what it cost. None of it depends on the rows."""
-
-    privacy_epsilon: float
-    privacy_delta: float
-    rho: float
-    """The same budget as zero-concentrated differential privacy. It adds up over releases of a row."""
-    clip_norm: float
-    max_change: float | None
-    sensitivity: float
-    """The furthest that a protected change can move a sketch, rounding included."""
-    noise_scale: float
-    """The standard deviation of the noise on each value."""
-
-
-class Release(NamedTuple):
-    vectors: Dense
-    privacy: Privacy
+NANOSECONDS_A_VALUE = 25_000
+CALIBRATION_NANOSECONDS = 300_000_000
+_VALUES_A_CALL = 2048
 
 
 class Quantizer:
@@ -95,7 +67,7 @@ class Quantizer:
 
 
 def release(
-    projector: Projector, vectors: Any, options: PrivacyOptions, checkpoint: Checkpoint = keep_going
+    projector: Projector, vectors: Any, options: PrivacyOptions, checkpoint: Checkpoint = never_cancel
 ) -> Release:
     """Noisy sketches (n, output_dim). Each call spends the budget again, on every row."""
     spec = projector.spec
@@ -104,9 +76,7 @@ def release(
     check_finite(batch)
     quantize, offset = Quantizer(dense_columns(projector, checkpoint), options), projector.offset()
     grid = quantize.grid
-    gaussian = noise.GaussianNoise(
-        quantize.sensitivity / grid, options.privacy_epsilon, options.privacy_delta
-    )
+    gaussian = GaussianNoise(quantize.sensitivity / grid, options.privacy_epsilon, options.privacy_delta)
     sketches = np.empty((batch.shape[0], spec.output_dim), dtype=np.float32)
     for some in blocks(len(sketches), max(spec.input_dim, spec.output_dim)):
         rows = densify(batch[some])
@@ -121,19 +91,19 @@ def release(
     return Release(shaped_like(vectors, sketches), Privacy(**asked, **found))
 
 
-def estimate_release(projector: Projector, count: int) -> Estimate:
+def release_cost(projector: Projector, count: int) -> Cost:
     """The cost of :func:`release` for ``count`` rows."""
     input_dim, output_dim = projector.spec.input_dim, projector.spec.output_dim
     entries, rank, widest = input_dim * output_dim, min(input_dim, output_dim), max(input_dim, output_dim)
-    work, nbytes = estimate_dense_columns(projector)
-    work += noise.CALIBRATION_NANOSECONDS + entries * (4 + rank // 20) + rank**3 // 4
-    work += count * (output_dim * noise.NANOSECONDS_A_VALUE + 10 * input_dim + entries // 4)
+    work, nbytes = dense_columns_cost(projector)
+    work += CALIBRATION_NANOSECONDS + entries * (4 + rank // 20) + rank**3 // 4
+    work += count * (output_dim * NANOSECONDS_A_VALUE + 10 * input_dim + entries // 4)
     nbytes += 16 * rank**2 + 8 * input_dim + 5 * count * output_dim
-    return Estimate(work, nbytes + 40 * min(count * widest, max(widest, BLOCK_ENTRIES)))
+    return Cost(work, nbytes + 40 * min(count * widest, max(widest, BLOCK_ENTRIES)))
 
 
 def check_releasable(spec: Spec) -> None:
-    noise.require_opendp()
+    require_opendp()
     if (spec.metric, spec.output_type) != ("euclidean", "float32"):
         raise InvalidOption(
             "private sketches need a projection with metric euclidean and output_type float32, so that the "
@@ -142,21 +112,69 @@ def check_releasable(spec: Spec) -> None:
         )
 
 
-def estimate_squared_distance(first: ArrayLike, second: ArrayLike, noise_scale: float) -> NDArray[np.float64]:
-    """‖first − second‖² − 2·output_dim·noise_scale² over the last axis; the other axes broadcast.
-
-    For two private sketches this is unbiased for the squared distance between the plain sketches of the
-    clipped rows. It can be negative. A sketch shares its noise with itself, so do not compare it with itself.
-    """
-    left, right = np.asarray(first), np.asarray(second)
-    if not (left.ndim and right.ndim and left.shape[-1] == right.shape[-1] > 0):
-        raise InvalidBatch(f"expected sketches of one width; found shapes {left.shape} and {right.shape}")
-    gaps = np.subtract(left, right, dtype=np.float64)
-    return np.asarray(np.square(gaps).sum(axis=-1) - 2 * gaps.shape[-1] * noise_scale**2)
-
-
 def _largest_singular_value(columns: NDArray[np.float64]) -> float:
     """Never below the true one: the error of the Gram matrix and of its eigenvalue is added."""
     gram = columns.T @ columns if len(columns) >= columns.shape[1] else columns @ columns.T
     error = (max(columns.shape) + 16 * len(gram)) * 2.0**-52 * gram.trace()
     return math.sqrt(np.linalg.eigvalsh(gram)[-1] + error)
+
+
+def require_opendp() -> None:
+    if importlib.util.find_spec("opendp") is None:
+        raise InvalidOption(
+            "differential privacy needs OpenDP, which is not installed where the noise would be added: "
+            'install isosketch there with its privacy extra (pip install ".[privacy]" in a clone)'
+        )
+
+
+class GaussianNoise:
+    """The least discrete Gaussian noise that OpenDP accepts for a budget and an ℓ2 sensitivity."""
+
+    def __init__(self, sensitivity: float, epsilon: float, delta: float) -> None:
+        require_opendp()
+        self.scale = sensitivity * _scale_for(epsilon, delta)
+        self._measurement = _gaussian(self.scale)
+        self.rho = float(self._measurement.map(sensitivity))
+        # The search ran at sensitivity 1. What is promised is checked on the measurement that is used.
+        if _epsilon(self._measurement, sensitivity, delta) > epsilon:
+            raise InvalidOption(
+                f"OpenDP finds no noise scale for privacy_epsilon {epsilon} and delta {delta}"
+            )
+
+    def add(self, values: NDArray[np.int64], checkpoint: Checkpoint) -> NDArray[np.int64]:
+        """Each value gets a draw of its own, from a secure generator that takes no seed."""
+        flat = values.reshape(-1)
+        noisy = np.empty_like(flat)
+        for start in range(0, flat.size, _VALUES_A_CALL):
+            checkpoint()
+            some = slice(start, start + _VALUES_A_CALL)
+            noisy[some] = self._measurement(flat[some].tolist())
+        return noisy.reshape(values.shape)
+
+
+def _gaussian(scale: float) -> Any:
+    # Not opendp.prelude, which imports scikit-learn and more if they are installed.
+    from opendp.domains import atom_domain, vector_domain
+    from opendp.measurements import make_gaussian
+    from opendp.metrics import l2_distance
+    from opendp.mod import enable_features
+
+    # OpenDP keeps make_gaussian and the conversion from zCDP behind this switch.
+    enable_features("contrib")
+    return make_gaussian(vector_domain(atom_domain(T="i64")), l2_distance(T=float), scale)
+
+
+def _epsilon(measurement: Any, sensitivity: float, delta: float) -> float:
+    from opendp.combinators import make_zCDP_to_approxDP
+
+    converted: Any = make_zCDP_to_approxDP(measurement)
+    return float(converted.map(sensitivity).epsilon(delta))
+
+
+@lru_cache(maxsize=256)
+def _scale_for(epsilon: float, delta: float) -> float:
+    """The scale at sensitivity 1, with a little room for the rounding of its product with another."""
+    from opendp.mod import binary_search
+
+    least = binary_search(lambda scale: _epsilon(_gaussian(scale), 1.0, delta) <= epsilon, bounds=(0.02, 1e5))
+    return float(least) * (1 + 2.0**-30)

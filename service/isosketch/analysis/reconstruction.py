@@ -1,39 +1,40 @@
 """From sketches back to vectors: the adjoint, the shortest vector that fits, or the sparsest."""
 
-from typing import Any, Literal, NamedTuple, get_args
+import math
+from typing import Any, get_args
 
 import numpy as np
+import scipy.optimize
 from numpy.typing import NDArray
 
-from isosketch.analysis.basis_pursuit import basis_pursuit, pursuit_work
-from isosketch.analysis.dense_matrix import dense_columns, estimate_dense_columns
-from isosketch.analysis.rows import densify
-from isosketch.analysis.work import Checkpoint, Estimate, keep_going
+from isosketch.analysis.dense_matrix import dense_columns, dense_columns_cost
+from isosketch.analysis.measuring.rows import densify
+from isosketch.batch import Batch, Dense, as_batch
 from isosketch.errors import InvalidBatch, InvalidOption
+from isosketch.models.operations import Reconstruction, RecoveryMethod
 from isosketch.sketch import outputs
-from isosketch.sketch.batch import Batch, Dense, as_batch, check_finite
+from isosketch.sketch.norms import check_finite
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-from isosketch.sketch.transforms.transform import BLOCK_ENTRIES, blocks
-
-Method = Literal["adjoint", "least_norm", "sparse"]
+from isosketch.work import BLOCK_ENTRIES, Checkpoint, Cost, blocks, never_cancel
 
 # A direction that the matrix shrinks by more than this leaves only rounding in a float32 sketch.
 _RESOLVED = 2.0**-23
 
+MAX_STEPS = 4000
+TOLERANCE = 1e-6
+"""On the constraint, relative to ‖c‖."""
+GAP = 1e-4
+"""On the ℓ1 norm, relative to the least possible."""
 
-class Reconstruction(NamedTuple):
-    """One entry for each sketch y, where the projection is x → M·x + offset."""
-
-    vectors: Dense
-    residuals: NDArray[np.float64]
-    """‖M·x + offset − y‖ ÷ ‖y − offset‖: how well x explains the sketch, not how near the original it is."""
-    converged: NDArray[np.bool_]
-    """False where the solver of ``sparse`` ran out of steps. The other methods are direct."""
+Vector = NDArray[np.float64]
 
 
 def reconstruct(
-    projector: Projector, sketches: Any, method: Method = "least_norm", checkpoint: Checkpoint = keep_going
+    projector: Projector,
+    sketches: Any,
+    method: RecoveryMethod = "least_norm",
+    checkpoint: Checkpoint = never_cancel,
 ) -> Reconstruction:
     """Vectors (n, input_dim) from sketches as ``projector.project`` returns them."""
     spec = projector.spec
@@ -72,11 +73,11 @@ def least_norm(projector: Projector, sketches: Any) -> Dense:
     return reconstruct(projector, sketches, "least_norm").vectors
 
 
-def estimate_reconstruct(projector: Projector, count: int, method: Method) -> Estimate:
+def reconstruct_cost(projector: Projector, count: int, method: RecoveryMethod) -> Cost:
     """The cost of :func:`reconstruct` for ``count`` sketches, if none of them converges."""
     input_dim, output_dim = projector.spec.input_dim, projector.spec.output_dim
     entries, rank, widest = input_dim * output_dim, min(input_dim, output_dim), max(input_dim, output_dim)
-    work, nbytes = estimate_dense_columns(projector)
+    work, nbytes = dense_columns_cost(projector)
     work += count * (100 + 20 * widest + entries // 4)
     nbytes += count * (4 * input_dim + 9) + 48 * min(count * widest, max(widest, BLOCK_ENTRIES))
     if method != "adjoint":
@@ -84,12 +85,12 @@ def estimate_reconstruct(projector: Projector, count: int, method: Method) -> Es
         nbytes += 32 * entries + 48 * rank**2
     if method == "sparse":
         work += count * pursuit_work(rank, input_dim)
-    return Estimate(work, nbytes)
+    return Cost(work, nbytes)
 
 
 def check_reconstructable(spec: Spec, method: str) -> None:
-    if method not in get_args(Method):
-        raise InvalidOption(f"method is one of {', '.join(get_args(Method))}; found {method!r}")
+    if method not in get_args(RecoveryMethod):
+        raise InvalidOption(f"method is one of {', '.join(get_args(RecoveryMethod))}; found {method!r}")
     if spec.output_type == "bits":
         raise InvalidOption("output_type bits keeps only signs, from which no vector can be reconstructed")
 
@@ -131,3 +132,60 @@ def _narrowed(vectors: NDArray[np.float64], first_row: int) -> Dense:
         row = first_row + int(place)
         raise InvalidBatch(f"row {row}: its reconstruction overflows float32 (±3.4e38)", row=row)
     return narrow
+
+
+def basis_pursuit(
+    basis: NDArray[np.float64], target: Vector, slack: float, checkpoint: Checkpoint
+) -> tuple[Vector, bool]:
+    """x, and whether it met both tolerances within ``MAX_STEPS``. The rows of ``basis`` are orthonormal."""
+    count, input_dim = basis.shape
+    length = float(np.linalg.norm(target))
+    if count == input_dim:
+        return target @ basis, True
+    if length <= slack:
+        return np.zeros(input_dim), True
+    goal, slack = target / length, slack / length
+    # A random subspace holds count/input_dim of a vector's squared length, so this is about ten times ‖x‖.
+    pull = 10 * math.sqrt(input_dim / count)
+    # The dual is linear while ‖Bᵀu‖∞ < 1, and a line search that starts deep in there can fail to leave.
+    centre, multipliers, steps = np.zeros(input_dim), goal / np.abs(goal @ basis).max(), 0
+
+    def primal(dual: Vector) -> Vector:
+        free = centre + pull * (dual @ basis)
+        return free - np.clip(free, -pull, pull)
+
+    def negated_dual(dual: Vector) -> tuple[float, Vector]:
+        checkpoint()
+        vector, size = primal(dual), np.linalg.norm(dual)
+        value = vector @ vector / (2 * pull) - goal @ dual + slack * size
+        return float(value), basis @ vector - goal + slack / (size or 1) * dual
+
+    # An answer need not be sharper than the data.
+    tolerance, gap = TOLERANCE + slack, GAP + slack
+    best, best_miss = centre, math.inf
+    while steps < MAX_STEPS:
+        found = scipy.optimize.minimize(
+            negated_dual,
+            multipliers,
+            jac=True,
+            method="L-BFGS-B",
+            options={"maxfun": MAX_STEPS - steps, "ftol": 0, "gtol": tolerance / math.sqrt(count)},
+        )
+        # Starting the solver costs about as much as a few steps.
+        multipliers, steps = found.x, steps + found.nfev + 5
+        centre = primal(multipliers)
+        miss = max(float(np.linalg.norm(basis @ centre - goal)) - slack, tolerance)
+        # A round that is cut short can end worse than the one before.
+        if miss <= best_miss:
+            best, best_miss = centre, miss
+        # Scaled until ‖Bᵀu‖∞ ≤ 1, any u proves that no solution has a norm below c·u − slack·‖u‖.
+        proof = multipliers / max(np.abs(multipliers @ basis).max(), 1)
+        least = goal @ proof - slack * np.linalg.norm(proof)
+        if miss == tolerance and np.abs(centre).sum() <= least * (1 + gap):
+            return centre * length, True
+    return best * length, False
+
+
+def pursuit_work(count: int, input_dim: int) -> int:
+    """Roughly the nanoseconds that one call takes at most."""
+    return MAX_STEPS * (60_000 + 100 * count + (10 + 2 * count // 3) * input_dim)

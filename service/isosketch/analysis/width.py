@@ -1,38 +1,35 @@
 """Estimate a Gaussian width from a batch, and plan with it."""
 
 import math
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from pydantic import model_validator
 from scipy.sparse import csr_array
 
-from isosketch.analysis.measuring.spaces import DenseSpace, SparseSpace
+from isosketch.analysis.measuring.distances import DenseSpace, SparseSpace
+from isosketch.analysis.measuring.rows import (
+    Floats,
+    MemoryRows,
+    Values,
+    is_mostly_zero,
+    row_width,
+    shuffled_rows,
+)
 from isosketch.analysis.measuring.tiles import all_distances
-from isosketch.analysis.planner import plan
-from isosketch.analysis.plans import Budget, PlanRequest, PlanResult, Width
-from isosketch.analysis.rows import Floats, MemoryRows, Values, is_mostly_zero, row_width, shuffled_rows
-from isosketch.analysis.work import Checkpoint, Estimate, keep_going
+from isosketch.analysis.theory.planner import plan
+from isosketch.batch import Batch, as_batch
 from isosketch.errors import InvalidBatch
-from isosketch.sketch.batch import Batch, as_batch, check_finite
+from isosketch.models.dimension import PlanRequest, PlanResult, Width, WidthOptions
 from isosketch.sketch.kernels.compile import kernel
+from isosketch.sketch.norms import check_finite
+from isosketch.work import Checkpoint, Cost, never_cancel
 
 MAX_ROWS = 2000
 DRAWS = 256
 _ESTIMATE_SHARE = 0.1  # of delta, spent on the chance that the draws understate the width
 
 
-class WidthOptions(Budget):
-    """The question to ask of a batch's width."""
-
-    @model_validator(mode="after")
-    def _is_one_question(self) -> Self:
-        if (self.eps is None) == (self.output_dim is None):
-            raise ValueError("give either eps or output_dim")
-        return self
-
-
-def plan_from_batch(batch: Batch, options: WidthOptions, checkpoint: Checkpoint = keep_going) -> PlanResult:
+def plan_from_batch(batch: Batch, options: WidthOptions, checkpoint: Checkpoint = never_cancel) -> PlanResult:
     """The plan for the set of directions between the batch's rows."""
     batch = as_batch(batch)
     check_finite(batch)
@@ -55,20 +52,20 @@ def plan_from_batch(batch: Batch, options: WidthOptions, checkpoint: Checkpoint 
     return result.model_copy(update={"plans": plans, "delta": options.delta, "width": width, "notes": notes})
 
 
-def estimate_width_work(batch: Batch) -> Estimate:
+def width_cost(batch: Batch) -> Cost:
     """What :func:`plan_from_batch` will cost."""
     rows = MemoryRows(batch)
     n_rows, width = min(rows.shape[0], MAX_ROWS), row_width(rows)
     if is_mostly_zero(rows):
-        return Estimate(
+        return Cost(
             50_000_000 + n_rows**2 * (DRAWS + width) // 4 + 12 * DRAWS * n_rows * width,
             (16 << 20) + 28 * n_rows**2 + 80 * n_rows * width,
         )
     work = 50_000_000 + n_rows**2 * (DRAWS // 4 + width // 50) + DRAWS * width * (12 + n_rows // 20)
-    return Estimate(work, (16 << 20) + 24 * n_rows**2 + 16 * n_rows * width + 8 * DRAWS * min(width, 4096))
+    return Cost(work, (16 << 20) + 24 * n_rows**2 + 16 * n_rows * width + 8 * DRAWS * min(width, 4096))
 
 
-def mean_width(rows: Values, checkpoint: Checkpoint = keep_going) -> float:
+def mean_width(rows: Values, checkpoint: Checkpoint = never_cancel) -> float:
     """The mean, over Gaussian vectors g, of the largest g·s for a unit direction s between two rows."""
     stored = MemoryRows(rows)
     space = SparseSpace(stored) if is_mostly_zero(stored) else DenseSpace(stored)
@@ -77,14 +74,14 @@ def mean_width(rows: Values, checkpoint: Checkpoint = keep_going) -> float:
     if not resolved.any():
         raise InvalidBatch("a width needs at least two rows that differ by more than float32 rounding")
     inverse = np.divide(1, np.sqrt(distances, out=distances), out=np.zeros_like(distances), where=resolved)
-    shadows, largest = _shadows(rows, checkpoint), np.zeros(DRAWS)
+    shadows, largest = _gaussian_projections(rows, checkpoint), np.zeros(DRAWS)
     for start in range(0, len(inverse), 64):
         checkpoint()
         _largest_slopes(shadows, inverse, start, min(start + 64, len(inverse)), largest)
     return float(largest.mean())
 
 
-def _shadows(rows: Values, checkpoint: Checkpoint) -> Floats:
+def _gaussian_projections(rows: Values, checkpoint: Checkpoint) -> Floats:
     """The rows times a Gaussian matrix drawn a slab at a time, and only where some row is not zero."""
     columns: Any = rows
     if isinstance(rows, csr_array):

@@ -125,6 +125,6 @@ class Access:
             return await read()
         return await self._projections.get((team, ref), self._revision, read, fresh)
 
-    def distrust(self) -> None:
+    def invalidate_cache(self) -> None:
         """After this worker has withdrawn access itself: read everything again without waiting for a poll."""
         self._revision = object()

@@ -13,8 +13,8 @@ from fastapi.routing import iter_route_contexts
 from starlette.exceptions import HTTPException
 from starlette.routing import compile_path
 
-from isosketch.api import problems, routes, service
-from isosketch.api.gateway import Gateway
+from isosketch.api import problems, routes, state
+from isosketch.api.middleware import Gateway
 from isosketch.api.settings import Settings
 from isosketch.errors import InvalidInput, NotFound
 
@@ -48,8 +48,8 @@ def create_app(settings: Settings, keys_required: bool = False) -> FastAPI:
     """``keys_required`` keeps the service closed even if Redis holds no key."""
 
     @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, service.Service]]:
-        async with service.running(settings, keys_required) as running:
+    async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, state.AppState]]:
+        async with state.running(settings, keys_required) as running:
             yield {"service": running}
 
     app = FastAPI(

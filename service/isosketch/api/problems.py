@@ -11,8 +11,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from starlette.responses import Response
 
 from isosketch import errors
-from isosketch.analysis.records import plain_message
 from isosketch.errors import InvalidOption, IsosketchError
+from isosketch.models.base import plain_message
 
 MEDIA_TYPE = "application/problem+json"
 TYPE_PREFIX = "urn:isosketch:problem:"

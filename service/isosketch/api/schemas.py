@@ -1,14 +1,18 @@
 """The parameters and documents that several routes share."""
 
+import json
 from datetime import datetime
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
+from urllib.parse import parse_qsl
 
 from fastapi import Path
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from isosketch import registry
+from isosketch.api import problems
+from isosketch.errors import InvalidOption, IsosketchError, MalformedBody
 from isosketch.formats.options import ReadOptions
-from isosketch.registry import spelling
+from isosketch.registry import identifiers
 from isosketch.sketch.spec import Spec
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -20,6 +24,8 @@ Ref = Annotated[
         examples=["search-embeddings"],
     ),
 ]
+
+MAX_DOCUMENT_BYTES = 64 * 1024
 
 
 class Options(BaseModel):
@@ -52,8 +58,8 @@ class PageOptions(Options):
 class Sharing(Options):
     """The other teams that may use it. This replaces the list, and an empty one ends the sharing."""
 
-    teams: list[Annotated[str, Field(pattern=f"^{spelling.TEAM}$")]] = Field(
-        max_length=spelling.MAX_SHARED_TEAMS, examples=[["search", "ads"]]
+    teams: list[Annotated[str, Field(pattern=f"^{identifiers.TEAM}$")]] = Field(
+        max_length=identifiers.MAX_SHARED_TEAMS, examples=[["search", "ads"]]
     )
 
 
@@ -86,3 +92,45 @@ class Projection(Answer):
             created_at=record.created_at,
             shared_with=list(record.shared_with),
         )
+
+
+def _unique(pairs: list[tuple[str, Any]], noun: str = "field") -> dict[str, Any]:
+    members: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in members:
+            raise InvalidOption(f"{noun} {problems.quoted(name)} is given more than once")
+        members[name] = value
+    return members
+
+
+def read_query(query: bytes, model: type[Model]) -> Model:
+    given = _unique(parse_qsl(query.decode("latin-1"), keep_blank_values=True), "option")
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        raise problems.invalid(error.errors(), "option", model.model_fields) from None
+
+
+def _not_json(constant: str) -> None:
+    raise ValueError(f"{constant} is not a JSON number")
+
+
+def read_document(
+    body: bytes | bytearray, model: type[Model], kind: type[IsosketchError] = InvalidOption
+) -> Model:
+    """``kind`` is the error for a well-formed document that the model refuses."""
+    try:
+        document = json.loads(body, object_pairs_hook=_unique, parse_constant=_not_json)
+        text = json.dumps(document)
+    except InvalidOption:
+        raise
+    except (ValueError, RecursionError) as error:
+        cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
+        raise MalformedBody(f"the body is not JSON: {cause if body else 'it is empty'}") from None
+    if not isinstance(document, dict):
+        raise kind(f"the body must be a JSON object; found {problems.quoted(document)}")
+    try:
+        # Strict, so that "768" and true are not numbers here any more than they are in a batch.
+        return model.model_validate_json(text, strict=True)
+    except ValidationError as error:
+        raise problems.invalid(error.errors(), "field", model.model_fields, kind) from None

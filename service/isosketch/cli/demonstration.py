@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from isosketch import sample
-from isosketch.analysis.verification import verify_signature
+from isosketch.certificates.signature import verify_signature
 from isosketch.cli.terminal import facts, note, say
 from isosketch.cli.views import outline, show_certificate
 from isosketch.client import Client

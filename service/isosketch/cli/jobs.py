@@ -7,22 +7,30 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 from numpy.typing import NDArray
 
+from isosketch.batch import Batch
+from isosketch.certificates.issue import StreamCertifier
 from isosketch.cli import terminal
 from isosketch.cli.documents import read_projector
-from isosketch.cli.options import Choice, Reading, Service, flags
+from isosketch.cli.options import ProjectionFlags, ReadFlags, ServiceFlags, flags
 from isosketch.client import Client, Projection
-from isosketch.errors import InvalidBatch, InvalidOption
-from isosketch.formats.files import Chunk, Source, renumber
-from isosketch.sketch.batch import Batch
+from isosketch.client.batches import body_nbytes
+from isosketch.errors import InvalidBatch, InvalidOption, LimitExceeded
+from isosketch.formats.files import Source
+from isosketch.formats.reading import Chunk, gather, renumber
+from isosketch.models.certificate import Certificate, CertifyOptions
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 
 # About two minutes of backoff: a service's restart should not cost an hour of work.
 _PATIENT_RETRIES = 14
+
+# As many as a calibration or an estimate of the width makes use of.
+SAMPLE_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -81,7 +89,9 @@ def chunks(source: Source, doing: str) -> Iterator[Chunk]:
 
 
 @contextmanager
-def open_job(path: Path, choice: Choice, service: Service, reading: Reading, carry: bool) -> Iterator[Job]:
+def open_job(
+    path: Path, choice: ProjectionFlags, service: ServiceFlags, reading: ReadFlags, carry: bool
+) -> Iterator[Job]:
     """The input and the projection that the options choose. Until it ends, SIGTERM unwinds like Ctrl-C."""
     _check_choice(choice)
     with ExitStack() as stack:
@@ -103,7 +113,7 @@ def open_job(path: Path, choice: Choice, service: Service, reading: Reading, car
         yield Job(path, source, origin)
 
 
-def _check_choice(choice: Choice) -> None:
+def _check_choice(choice: ProjectionFlags) -> None:
     given = choice.given()
     for whole in ("projection", "spec"):
         if whole in given:
@@ -128,3 +138,111 @@ def _unwinding_on_signals() -> Iterator[None]:
     finally:
         for number in stops:
             signal.signal(number, signal.SIG_DFL)
+
+
+class FileCertifier:
+    """``signed`` insists on a signature or on none. Rows measured here are spooled to disk in ``folder``."""
+
+    def __init__(self, job: Job, options: CertifyOptions, signed: bool | None, folder: Path | None) -> None:
+        if signed and not isinstance(job.origin, Remote):
+            raise InvalidOption("only a service signs certificates; --signed needs --projection")
+        if options.n_points is not None and options.n_points < (job.source.n_rows or 0):
+            raise InvalidOption(
+                f"--n-points is {options.n_points}, but {job.path} has {job.source.n_rows} rows"
+            )
+        self._job, self._options, self._signed = job, options, signed
+        self._signer = job.origin if isinstance(job.origin, Remote) and signed is not False else None
+        self._limits = self._signer.client.info().limits if self._signer else None
+        self._stream = StreamCertifier(job.projector, options, folder)
+        self._held: list[Chunk] = []
+        self._nbytes = 0
+
+    def add(self, chunk: Chunk, sketches: NDArray[Any]) -> None:
+        if self._signer is None or self._limits is None:
+            self._stream.add(chunk.vectors, sketches)
+            return
+        self._held.append(Chunk(chunk.vectors))
+        self._nbytes += body_nbytes(chunk.vectors)
+        n_rows, limits = chunk.first_row + chunk.vectors.shape[0], self._limits
+        # A file that is plainly too large is not held in memory until the limit proves it.
+        least_nbytes: float = self._nbytes
+        if self._job.source.n_rows and isinstance(chunk.vectors, np.ndarray):
+            least_nbytes = self._job.source.n_rows * 4 * self._job.spec.input_dim
+        elif chunk.progress and not self._signed:
+            least_nbytes /= min(1, 2 * chunk.progress)
+        if (
+            max(n_rows, self._job.source.n_rows or 0) > limits.max_rows
+            or least_nbytes > limits.max_body_bytes
+        ):
+            self._measure_here(
+                f"it signs at most {limits.max_rows:,} rows and {limits.max_body_bytes:,} bytes, "
+                f"and {self._job.path} has more"
+            )
+
+    def finish(self) -> Certificate:
+        with terminal.progress("Measuring"):
+            if self._signer is not None:
+                batch = gather(self._held, self._job.spec.input_dim)
+                self._held = [Chunk(batch)]
+                try:
+                    asked = self._options.model_dump(exclude_unset=True)
+                    return self._signer.client.certify(self._signer.projection, batch, **asked)
+                except LimitExceeded as error:
+                    self._measure_here(error.detail)
+            return self._stream.finish()
+
+    def _measure_here(self, why: str) -> None:
+        if self._signed:
+            raise LimitExceeded(f"the service cannot sign this: {why}. Without --signed it is measured here")
+        terminal.note(f"The certificate is measured here and unsigned. The service cannot sign it: {why}.")
+        self._signer = None
+        while self._held:
+            vectors = self._held.pop(0).vectors
+            self._stream.add(vectors, self._job.projector.project(vectors))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stream.__exit__()
+
+
+@dataclass(frozen=True)
+class Sample:
+    rows: Batch
+    numbers: NDArray[np.int64]
+    """Where each row stands in the file."""
+
+
+@contextmanager
+def sample_of(path: Path, reading: ReadFlags) -> Iterator[Sample]:
+    """The same rows on every run, in the file's order. Errors name a row as the file does."""
+    random = np.random.default_rng(0)
+    parts: list[Chunk] = []
+    keys, numbers, n_rows, cutoff = np.empty(0), np.empty(0, np.int64), 0, 1.0
+    with reading.open(path) as source:
+        # The rows with the smallest random keys are a uniform sample.
+        for chunk in chunks(source, "ReadFlags"):
+            drawn = random.random(int(chunk.vectors.shape[0]))
+            entering = np.flatnonzero(drawn <= cutoff)
+            parts.append(Chunk(chunk.vectors[entering]))
+            keys, numbers = np.r_[keys, drawn[entering]], np.r_[numbers, n_rows + entering]
+            n_rows += len(drawn)
+            if len(keys) > 2 * SAMPLE_ROWS:
+                kept = _smallest(keys)
+                parts, keys, numbers = [Chunk(gather(parts, None)[kept])], keys[kept], numbers[kept]
+                cutoff = keys.max()
+    kept = _smallest(keys)
+    sample = Sample(gather(parts, source.input_dim)[kept], numbers[kept])
+    if n_rows > SAMPLE_ROWS:
+        terminal.note(f"Using {SAMPLE_ROWS:,} rows drawn at random from the {n_rows:,} in {path}.")
+    try:
+        yield sample
+    except InvalidBatch as error:
+        row = error.context.get("row")
+        placed = renumber(error, int(sample.numbers[row]) - row) if isinstance(row, int) else error
+        raise InvalidBatch(f"{path}: {placed.detail}", **placed.context) from None
+
+
+def _smallest(keys: NDArray[np.float64]) -> NDArray[np.intp]:
+    return np.sort(np.argsort(keys)[:SAMPLE_ROWS])

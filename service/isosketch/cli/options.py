@@ -70,11 +70,11 @@ def flags(names: Any) -> str:
     return ", ".join(f"--{name.replace('_', '-')}" for name in names)
 
 
-_service = _panel("Service")
+_service = _panel("ServiceFlags")
 
 
 @dataclass(frozen=True)
-class Service(Group):
+class ServiceFlags(Group):
     url: Annotated[str | None, _service("The service's address.", envvar="ISOSKETCH_URL")] = None
     api_key: Annotated[
         str | None, _service("Prefer the variable: other users can see flags.", envvar="ISOSKETCH_API_KEY")
@@ -91,7 +91,7 @@ _shape = _panel("Spec")
 
 
 @dataclass(frozen=True)
-class Kind(Group):
+class FamilyFlags(Group):
     """The spec fields that hold at any ``output_dim``."""
 
     family: Annotated[str | None, _shape("Default: orthogonal up to 4,096 inputs, else gaussian.")] = None
@@ -106,7 +106,7 @@ class Kind(Group):
 
 
 @dataclass(frozen=True)
-class Shape(Kind):
+class SpecFlags(FamilyFlags):
     output_dim: Annotated[int | None, _shape("The width of the sketches.")] = None
     density: Annotated[str | None, _shape("For achlioptas: a share, or auto.", metavar="SHARE")] = None
     nonzeros: Annotated[int | None, _shape("For sparse: entries in a column.")] = None
@@ -122,7 +122,7 @@ class Shape(Kind):
 
 
 @dataclass(frozen=True)
-class Choice(Shape):
+class ProjectionFlags(SpecFlags):
     """One projection: the service's, a file's, or one spelled out."""
 
     projection: Annotated[str | None, _service("Its id, name or name@version.", metavar="REF")] = None
@@ -133,7 +133,7 @@ _measure = _panel("Certificate")
 
 
 @dataclass(frozen=True)
-class Measuring(Group):
+class MeasureFlags(Group):
     eps: Annotated[float | None, _measure("Allow squared distances within 1 ± eps. Gives a verdict.")] = None
     neighbors: Annotated[int | None, _measure("Also measure recall of this many neighbours.")] = None
     n_points: Annotated[int | None, _measure("State the guarantee for a corpus this large.")] = None
@@ -157,7 +157,7 @@ _input = _panel("Reading the input")
 
 
 @dataclass(frozen=True)
-class Reading(Group):
+class ReadFlags(Group):
     input_format: Annotated[
         str | None,
         _input("npy, npz, fvecs, raw, parquet, csv, tsv, json, jsonl or pgvector. Default: by extension."),

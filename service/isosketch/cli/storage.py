@@ -55,7 +55,7 @@ def with_registry(
 ) -> T:
     """Run ``action`` on the registry that the options, or else the environment, name."""
     from isosketch.registry import StorageSettings, open_registry
-    from isosketch.registry.embedded import server_directory
+    from isosketch.registry.connection.embedded import server_directory
 
     settings = read_settings(StorageSettings, data_dir=data_dir, redis_url=redis_url)
     # In the wrong directory, a backup would be empty and a new key would lock nothing.

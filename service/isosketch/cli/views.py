@@ -3,13 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from isosketch.analysis.calibration_records import Calibration
-from isosketch.analysis.certificate import Certificate
-from isosketch.analysis.figures import Measured
-from isosketch.analysis.plans import PlanResult
-from isosketch.analysis.summary import guarantee_sentence, verdict_sentence
+from isosketch.certificates.summary import guarantee_sentence, verdict_sentence
 from isosketch.cli.terminal import facts, say, table
 from isosketch.client import Name, Projection
+from isosketch.models.certificate import Certificate, Measured
+from isosketch.models.dimension import Calibration, PlanResult
 
 MOMENT = "%Y-%m-%d %H:%M %Z"
 

@@ -6,15 +6,15 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
-from isosketch.analysis.calibration_records import Calibration
-from isosketch.analysis.certificate import Certificate, CertifyOptions, certify
-from isosketch.analysis.plans import PlanResult
+from isosketch.batch import Batch, as_batch
+from isosketch.certificates.issue import certify
 from isosketch.client.batches import batch_of
-from isosketch.client.records import Answer, Projection, Ref
 from isosketch.client.session import given, projection_path, read, segment
 from isosketch.client.sketching import Sketching
 from isosketch.client.steps import Steps, compute, operation
-from isosketch.sketch.batch import Batch, as_batch
+from isosketch.models.certificate import Certificate, CertifyOptions
+from isosketch.models.dimension import Calibration, PlanResult
+from isosketch.models.resources import Answer, Projection, Ref
 
 _CERTIFY_ADVICE = (
     "Certificates of parts say nothing of the pairs between them. "

@@ -8,13 +8,14 @@ import httpx
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.client.records import Limits, Ref
+from isosketch.batch import Batch, as_batch
 from isosketch.client.session import Session, known_id, projection_path, unexpected
 from isosketch.client.steps import Steps, compute
 from isosketch.errors import InvalidBatch, IsosketchError, LimitExceeded
 from isosketch.formats.bodies import ENVELOPE_NBYTES, JSON, encode_batch, encoded_row_nbytes
-from isosketch.formats.rows import renumber
-from isosketch.sketch.batch import Batch, as_batch, check_finite
+from isosketch.formats.reading import renumber
+from isosketch.models.resources import Limits, Ref
+from isosketch.sketch.norms import check_finite
 
 T = TypeVar("T")
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from isosketch.client.records import Answer, Info, Name, Projection, Ref
 from isosketch.client.session import Session, given, known_id, projection_path, read, segment
 from isosketch.client.steps import Steps, operation
 from isosketch.errors import Conflict, InvalidOption, InvalidSpec
+from isosketch.models.resources import Answer, Info, Name, Projection, Ref
 
 
 class _Page(Answer):

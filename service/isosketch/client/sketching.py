@@ -7,16 +7,15 @@ import httpx
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.analysis.privacy import Privacy, Release
-from isosketch.analysis.reconstruction import Reconstruction
+from isosketch.batch import Batch, shaped_like
 from isosketch.client.batches import Batches, Gathered, batch_of
-from isosketch.client.probe import probe
-from isosketch.client.records import Answer, Projection, Ref
+from isosketch.client.local import probe
 from isosketch.client.session import projection_path, read, segment, unexpected
 from isosketch.client.steps import Steps, compute, operation
 from isosketch.errors import VerificationFailed
 from isosketch.formats.bodies import NPY, decode_sketches
-from isosketch.sketch.batch import Batch, shaped_like
+from isosketch.models.operations import Privacy, Reconstruction, Release
+from isosketch.models.resources import Answer, Projection, Ref
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 

@@ -10,9 +10,15 @@ import numpy as np
 import orjson
 from numpy.typing import DTypeLike, NDArray
 
+from isosketch.batch import Batch, to_float32
 from isosketch.errors import InvalidInput, InvalidOption, MalformedBody, UnsupportedFormat
 from isosketch.formats import npy
-from isosketch.formats.answers import (
+from isosketch.formats.options import NO_LIMITS, NO_OPTIONS, ReadLimits, ReadOptions, quote
+from isosketch.formats.reading import MAX_ROW_NBYTES, ReadState, assemble, gather
+from isosketch.formats.text.decoding import BLOCK_NBYTES, Block, utf8_blocks
+from isosketch.formats.text.delimited import max_columns, read_table
+from isosketch.formats.text.json_documents import read_json, read_json_lines
+from isosketch.wire import (
     ANSWER_TYPES,
     ENVELOPE_NBYTES,
     JSON,
@@ -23,12 +29,6 @@ from isosketch.formats.answers import (
     negotiate,
     write_sketches,
 )
-from isosketch.formats.json_reader import read_json, read_json_lines
-from isosketch.formats.options import NO_LIMITS, NO_OPTIONS, ReadLimits, ReadOptions, quote
-from isosketch.formats.rows import MAX_ROW_NBYTES, Reading, assemble, gather
-from isosketch.formats.table import max_columns, read_table
-from isosketch.formats.text import BLOCK_NBYTES, Block, utf8_blocks
-from isosketch.sketch.batch import Batch, to_float32
 
 __all__ = [
     "ANSWER_TYPES",
@@ -107,7 +107,7 @@ def read_batch(
     """
     media_type, charset = _type_and_charset(content_type)
     input_dim = options.width(input_dim)
-    reading = Reading(input_dim, options, limits, _max_row_nbytes(input_dim), carry=False)
+    reading = ReadState(input_dim, options, limits, _max_row_nbytes(input_dim), carry=False)
     if media_type == RAW:
         start, end = bytes(body[: npy.RAW_SAMPLE_NBYTES]), bytes(body[-npy.RAW_SAMPLE_NBYTES :])
         header = npy.raw_header(start, end, len(body), input_dim)
@@ -184,7 +184,7 @@ def decode_sketches(
     """The sketches in an answer, as a writable array. Only .npy states its own dtype and width."""
     media_type = body_type(content_type)
     if media_type == NPY:
-        return npy.view(memoryview(body), Reading(width)).copy()
+        return npy.view(memoryview(body), ReadState(width)).copy()
     wire = np.dtype(dtype).newbyteorder("<")
     try:
         if media_type == RAW:

@@ -9,7 +9,7 @@ from typing import Literal
 
 from isosketch.errors import InvalidBatch, InvalidOption, MalformedBody
 from isosketch.formats.options import flag, quote
-from isosketch.formats.rows import Reading
+from isosketch.formats.reading import ReadState
 
 VECTOR_NAMES = {"vector", "vectors", "embedding", "embeddings", "sketch"}
 
@@ -74,7 +74,7 @@ def listing(names: Iterable[str]) -> str:
     return ", ".join(first[:6]) + ", …" * (len(first) > 6) or "none"
 
 
-def choose_layout(columns: Sequence[Column], reading: Reading) -> Layout:
+def choose_layout(columns: Sequence[Column], reading: ReadState) -> Layout:
     options = reading.options
     if options.id_columns == "none":
         ids = set()
@@ -116,7 +116,7 @@ def _position(columns: Sequence[Column], option: str, name: str) -> int:
     )
 
 
-def _vector_column(columns: Sequence[Column], ids: set[int], reading: Reading) -> int | None:
+def _vector_column(columns: Sequence[Column], ids: set[int], reading: ReadState) -> int | None:
     if reading.options.vector_column is not None:
         return _position(columns, "vector_column", reading.options.vector_column)
     found = [i for i, column in enumerate(columns) if column.holds_vectors]
@@ -151,7 +151,7 @@ def _numbered_run(columns: Sequence[Column], positions: list[int]) -> list[int]:
     return [i for i in stems if stems[i] == stem] if count > 1 else []
 
 
-def _number_columns(columns: Sequence[Column], ids: set[int], reading: Reading) -> list[int]:
+def _number_columns(columns: Sequence[Column], ids: set[int], reading: ReadState) -> list[int]:
     width, settled = reading.input_dim, reading.options.id_columns is not None
     free = [i for i in range(len(columns)) if i not in ids]
     run = _numbered_run(columns, free)

@@ -10,21 +10,17 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
+from isosketch.batch import Batch
 from isosketch.errors import InvalidOption, IsosketchError, UnsupportedFormat
-from isosketch.formats.array_files import read_fvecs, read_npy, read_raw
-from isosketch.formats.array_writers import FvecsWriter, NpyWriter, NpzWriter, RawWriter
+from isosketch.formats.arrays import FvecsWriter, NpyWriter, RawWriter, read_fvecs, read_npy, read_raw
 from isosketch.formats.atomic import StrPath, atomic_file, check_output
-from isosketch.formats.compressed import gunzip
-from isosketch.formats.copy_text import read_copy_text
-from isosketch.formats.json_reader import read_json_file, read_json_lines
-from isosketch.formats.npz import read_npz
+from isosketch.formats.npz import NpzWriter, read_npz
 from isosketch.formats.options import NO_OPTIONS, ReadOptions, quote
-from isosketch.formats.rows import Chunk, Reading, Record, assemble, gather, renumber
-from isosketch.formats.table import read_table
-from isosketch.formats.text import BLOCK_NBYTES, Block, utf8_blocks
-from isosketch.formats.text_writers import CsvWriter, JsonLinesWriter, JsonWriter, PgvectorWriter, TsvWriter
-from isosketch.formats.writer import Target, Writer
-from isosketch.sketch.batch import Batch
+from isosketch.formats.reading import Chunk, ParsedRow, ReadState, assemble, gather, renumber
+from isosketch.formats.text.decoding import BLOCK_NBYTES, Block, gunzip, utf8_blocks
+from isosketch.formats.text.delimited import CsvWriter, PgvectorWriter, TsvWriter, read_copy_text, read_table
+from isosketch.formats.text.json_documents import JsonLinesWriter, JsonWriter, read_json_file, read_json_lines
+from isosketch.formats.writing import OutputFile, Writer
 
 __all__ = [
     "INPUT_FORMATS",
@@ -43,7 +39,7 @@ __all__ = [
 
 
 def _read_text(
-    records: Callable[[Iterator[Block], Reading], Iterator[Record]], file: IO[bytes], reading: Reading
+    records: Callable[[Iterator[Block], ReadState], Iterator[ParsedRow]], file: IO[bytes], reading: ReadState
 ) -> Iterator[Chunk]:
     gzipped = file.read(2) == b"\x1f\x8b"
     file.seek(0)
@@ -60,21 +56,21 @@ def _need_pyarrow() -> None:
         )
 
 
-def _read_parquet(file: IO[bytes], reading: Reading) -> Iterator[Chunk]:
+def _read_parquet(file: IO[bytes], reading: ReadState) -> Iterator[Chunk]:
     _need_pyarrow()
     from isosketch.formats.parquet import read_parquet
 
     return read_parquet(file, reading)
 
 
-def _parquet_writer(target: Target) -> Writer:
+def _parquet_writer(target: OutputFile) -> Writer:
     _need_pyarrow()
-    from isosketch.formats.parquet_writer import ParquetWriter
+    from isosketch.formats.parquet import ParquetWriter
 
     return ParquetWriter(target)
 
 
-_READERS: dict[str, Callable[[IO[bytes], Reading], Iterator[Chunk]]] = {
+_READERS: dict[str, Callable[[IO[bytes], ReadState], Iterator[Chunk]]] = {
     "npy": read_npy,
     "npz": read_npz,
     "fvecs": read_fvecs,
@@ -86,7 +82,7 @@ _READERS: dict[str, Callable[[IO[bytes], Reading], Iterator[Chunk]]] = {
     "jsonl": functools.partial(_read_text, read_json_lines),
     "pgvector": functools.partial(_read_text, read_copy_text),
 }
-_WRITERS: dict[str, Callable[[Target], Writer]] = {
+_WRITERS: dict[str, Callable[[OutputFile], Writer]] = {
     "npy": NpyWriter,
     "npz": NpzWriter,
     "fvecs": FvecsWriter,
@@ -121,7 +117,7 @@ def _format(path: Path, given: str | None, known: tuple[str, ...], option: str) 
 class Source:
     """An open input, to be iterated once. ``n_rows`` is None where only reading to the end would tell."""
 
-    def __init__(self, file: IO[bytes], name: str, file_format: str, reading: Reading) -> None:
+    def __init__(self, file: IO[bytes], name: str, file_format: str, reading: ReadState) -> None:
         self._file, self._name, self._reading = file, name, reading
         self._nbytes = reading.nbytes
         chunks = self._read(file_format)
@@ -164,7 +160,7 @@ def open_batches(
         raise InvalidOption(f"there is no file {path}")
     file_format = _format(path, file_format, INPUT_FORMATS, "--input-format")
     with path.open("rb") as file:
-        reading = Reading(
+        reading = ReadState(
             options.width(input_dim), options, nbytes=os.fstat(file.fileno()).st_size, carry=carry
         )
         with contextlib.closing(Source(file, str(path), file_format, reading)) as source:
@@ -201,6 +197,6 @@ def open_output(
     folder = check_output(path, inputs).parent
     make_writer = _WRITERS[_format(Path(path), file_format, OUTPUT_FORMATS, "--output-format")]
     with atomic_file(path, inputs) as file, contextlib.ExitStack() as stack:
-        writer = make_writer(Target(file, folder, stack, output_dim, output_type, projection_id))
+        writer = make_writer(OutputFile(file, folder, stack, output_dim, output_type, projection_id))
         yield writer
         writer.finish()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from isosketch.errors import InvalidBatch, MalformedBody
 from isosketch.formats.options import quote
-from isosketch.formats.rows import Reading, unknown_width, wrong_width
+from isosketch.formats.reading import ReadState, unknown_width, wrong_width
 
 MAGIC = b"\x93NUMPY"
 _MAX_HEADER_NBYTES = 10_000
@@ -96,7 +96,7 @@ def check_nbytes(header: Header, found: int) -> None:
         )
 
 
-def batch_shape(header: Header, reading: Reading) -> tuple[int, int]:
+def batch_shape(header: Header, reading: ReadState) -> tuple[int, int]:
     """Rows and width, checked against the expected width and the limits. A 1-D array is one vector."""
     if header.dtype.kind not in "fiu":
         raise not_numbers(header.dtype.name)
@@ -116,7 +116,7 @@ def batch_shape(header: Header, reading: Reading) -> tuple[int, int]:
     return n_rows, width
 
 
-def view(body: memoryview, reading: Reading) -> NDArray[Any]:
+def view(body: memoryview, reading: ReadState) -> NDArray[Any]:
     """The rows of an .npy body in their own dtype, without a copy."""
     header = _parse_header(bytes(body[: _header_end(bytes(body[:12]))[1]]))
     check_nbytes(header, len(body) - header.offset)

@@ -1,5 +1,6 @@
 """``.npz`` archives as streams of chunks: a dense array with its companions, or a SciPy sparse matrix."""
 
+import json
 import shutil
 import struct
 import sys
@@ -10,20 +11,29 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import IO, Any
 
-from isosketch.errors import InvalidBatch, InvalidOption, MalformedBody, UnsupportedFormat
+import numpy as np
+from numpy.typing import NDArray
+
+from isosketch.batch import Batch, sparse_batch
+from isosketch.errors import InvalidBatch, InvalidOption, IsosketchError, MalformedBody, UnsupportedFormat
 from isosketch.formats import npy
-from isosketch.formats.array_files import Member, dense_rows
+from isosketch.formats.arrays import Member, dense_rows
 from isosketch.formats.columns import VECTOR_NAMES, is_id_name, listing
-from isosketch.formats.compressed import check_expansion
-from isosketch.formats.npz_sparse import sparse_batches
 from isosketch.formats.options import flag, quote
-from isosketch.formats.rows import (
+from isosketch.formats.reading import (
+    CHUNK_ROWS,
     CHUNK_TEXT_NBYTES,
+    CHUNK_VALUES,
     Chunk,
-    Reading,
+    Columns,
+    ReadState,
     chunk_rows,
     finite_float32,
+    renumber,
 )
+from isosketch.formats.text.decoding import check_expansion
+from isosketch.formats.writing import Writer, as_text, scalar_kind
+from isosketch.sketch.norms import check_finite
 
 # zipfile reports a damaged archive in all of these ways.
 _DAMAGE = (
@@ -37,8 +47,11 @@ _DAMAGE = (
 )
 _MAX_ARRAYS = 256
 
+# Row pointers from 0, column indices and values.
+_Pieces = Iterator[tuple[NDArray[np.int64], NDArray[Any], NDArray[Any]]]
 
-def read_npz(file: IO[bytes], reading: Reading) -> Iterator[Chunk]:
+
+def read_npz(file: IO[bytes], reading: ReadState) -> Iterator[Chunk]:
     try:
         with ExitStack() as stack:
             arrays = _open_arrays(stack.enter_context(zipfile.ZipFile(file)), stack, reading)
@@ -50,7 +63,7 @@ def read_npz(file: IO[bytes], reading: Reading) -> Iterator[Chunk]:
         raise MalformedBody(f"the .npz archive is cut off or damaged ({error})") from None
 
 
-def _open_arrays(archive: zipfile.ZipFile, stack: ExitStack, reading: Reading) -> dict[str, Member]:
+def _open_arrays(archive: zipfile.ZipFile, stack: ExitStack, reading: ReadState) -> dict[str, Member]:
     members = archive.infolist()
     check_expansion(sum(member.file_size for member in members), reading.nbytes)
     if len(members) > _MAX_ARRAYS:
@@ -76,7 +89,7 @@ def _open_arrays(archive: zipfile.ZipFile, stack: ExitStack, reading: Reading) -
     return arrays
 
 
-def _choose(arrays: dict[str, Member], reading: Reading) -> str:
+def _choose(arrays: dict[str, Member], reading: ReadState) -> str:
     named = reading.options.vector_column
     if named in arrays:
         return named
@@ -99,7 +112,7 @@ def _choose(arrays: dict[str, Member], reading: Reading) -> str:
     return found[0]
 
 
-def _dense(arrays: dict[str, Member], stack: ExitStack, reading: Reading) -> Iterator[Chunk]:
+def _dense(arrays: dict[str, Member], stack: ExitStack, reading: ReadState) -> Iterator[Chunk]:
     header, stream = arrays.pop(_choose(arrays, reading))
     shape = reading.n_rows, width = npy.batch_shape(header, reading)
     reading.input_dim = width or None
@@ -114,7 +127,7 @@ def _dense(arrays: dict[str, Member], stack: ExitStack, reading: Reading) -> Ite
         yield Chunk(finite_float32(rows, number * step), _columns(carried, len(rows)), number * step)
 
 
-def _sparse(arrays: dict[str, Member], reading: Reading) -> Iterator[Chunk]:
+def _sparse(arrays: dict[str, Member], reading: ReadState) -> Iterator[Chunk]:
     batches = sparse_batches(arrays, reading)
     carried = _companions(arrays, reading.n_rows or 0, reading)
     first_row = 0
@@ -123,7 +136,7 @@ def _sparse(arrays: dict[str, Member], reading: Reading) -> Iterator[Chunk]:
         first_row += batch.shape[0]
 
 
-def _companions(arrays: dict[str, Member], n_rows: int, reading: Reading) -> dict[str, Member]:
+def _companions(arrays: dict[str, Member], n_rows: int, reading: ReadState) -> dict[str, Member]:
     carried = {name: array for name, array in arrays.items() if array.header.shape == (n_rows,)}
     reading.skipped += [name for name in arrays if name not in carried]
     return carried if reading.carry else {}
@@ -146,3 +159,149 @@ def _columns(carried: dict[str, Member], count: int) -> dict[str, list[Any]]:
         else:
             columns[name] = values.tolist()
     return columns
+
+
+def _integers(arrays: dict[str, Member], name: str, size: int) -> Member:
+    array = arrays.pop(name, None)
+    if array is None or array.header.dtype.kind not in "iu" or array.size != size:
+        raise MalformedBody(f"the sparse matrix needs an array {quote(name)} of {size} integers")
+    return array
+
+
+def sparse_batches(arrays: dict[str, Member], reading: ReadState) -> Iterator[Batch]:
+    """The matrix in batches of rows. Its arrays are taken out of ``arrays`` before this returns."""
+    layout = arrays.pop("format").stream.read(64).replace(b"\0", b"").decode("latin-1")
+    if layout not in ("csr", "csc", "coo"):
+        raise UnsupportedFormat(
+            f"the sparse layout is {quote(layout)}; expected csr, csc or coo: use tocsr()"
+        )
+    data = arrays.pop("data")
+    arrays.pop("_is_array", None)
+    n_rows, width = _integers(arrays, "shape", 2).take(2).tolist()
+    if n_rows < 0 or not 0 < width <= 2**32:
+        raise MalformedBody(f"the sparse matrix has shape {(n_rows, width)}")
+    check_expansion(4 * n_rows, reading.nbytes)
+    reading.n_rows, reading.input_dim = npy.batch_shape(data.header._replace(shape=(n_rows, width)), reading)
+    pieces = (
+        _by_row(arrays, data, n_rows) if layout == "csr" else _sorted(arrays, data, n_rows, width, layout)
+    )
+    return _sparse_chunks(pieces, width)
+
+
+def _sparse_chunks(pieces: _Pieces, width: int) -> Iterator[Batch]:
+    first = 0
+    for indptr, indices, values in pieces:
+        try:
+            check_finite(vectors := sparse_batch(indptr, indices, values, width))
+        except IsosketchError as error:
+            raise renumber(error, first) from None
+        yield vectors
+        first += len(indptr) - 1
+
+
+def _split(indptr: NDArray[np.int64]) -> Iterator[NDArray[np.int64]]:
+    """Overlapping runs of row pointers, each within the size of a chunk."""
+    while len(indptr) > 1:
+        count = int(np.searchsorted(indptr[: CHUNK_ROWS + 1], indptr[0] + CHUNK_VALUES // 4, "right"))
+        count = max(count - 1, 1)
+        yield indptr[: count + 1]
+        indptr = indptr[count:]
+
+
+def _pointers(array: Member, nnz: int) -> Iterator[NDArray[np.int64]]:
+    previous = array.take(1).astype(np.int64)
+    valid = previous[0] == 0
+    for first in range(1, array.size, CHUNK_ROWS):
+        run = np.concatenate([previous, array.take(min(CHUNK_ROWS, array.size - first)).astype(np.int64)])
+        if not (valid := valid and (run[:-1] <= run[1:]).all() and run[-1] <= nnz):
+            break
+        yield run
+        previous = run[-1:]
+    if not valid or previous[0] != nnz:
+        raise MalformedBody(f"the sparse matrix's indptr does not rise from 0 to its {nnz} values")
+
+
+def _by_row(arrays: dict[str, Member], data: Member, n_rows: int) -> _Pieces:
+    indptr, indices = _integers(arrays, "indptr", n_rows + 1), _integers(arrays, "indices", data.size)
+    runs = (run - run[0] for pointers in _pointers(indptr, data.size) for run in _split(pointers))
+    return ((run, indices.take(int(run[-1])), data.take(int(run[-1]))) for run in runs)
+
+
+def _sorted(arrays: dict[str, Member], data: Member, n_rows: int, width: int, layout: str) -> _Pieces:
+    nnz = data.size
+    if layout == "csc":
+        rows = _integers(arrays, "indices", nnz).take(nnz)
+        counts = [np.diff(run) for run in _pointers(_integers(arrays, "indptr", width + 1), nnz)]
+        columns = np.repeat(np.arange(width), np.concatenate(counts))
+    elif "coords" in arrays:
+        coords = _integers(arrays, "coords", 2 * nnz)
+        rows, columns = coords.take(2 * nnz).reshape(
+            2, nnz, order="F" if coords.header.fortran_order else "C"
+        )
+    else:
+        rows, columns = (_integers(arrays, name, nnz).take(nnz) for name in ("row", "col"))
+    if nnz and not 0 <= int(rows.min()) <= int(rows.max()) < n_rows:
+        raise MalformedBody(f"the sparse matrix has an entry outside its {n_rows} rows")
+    order = np.argsort(rows, kind="stable")
+    values = data.take(nnz)
+    indptr = np.searchsorted(rows[order].astype(np.int64), np.arange(n_rows + 1))
+    picks = ((run - run[0], order[run[0] : run[-1]]) for run in _split(indptr))
+    return ((run, columns[pick], values[pick]) for run, pick in picks)
+
+
+class NpzWriter(Writer):
+    """One array for the sketches and one for each column, none of them pickled.
+
+    An archive holds its arrays one after another, each behind a header with its final shape and type,
+    so everything waits in scratch files until the last row is known.
+    """
+
+    def scratch(self) -> IO[bytes]:
+        return self.target.stack.enter_context(tempfile.TemporaryFile(dir=self.target.folder))
+
+    def start(self) -> None:
+        self.sketches = self.scratch()
+        self.columns = self.scratch()
+        self.offsets: dict[str, list[int]] = {}
+
+    def append(self, sketches: NDArray[Any], columns: Columns) -> None:
+        self.sketches.write(sketches.data)
+        for name, column in columns.items():
+            self.offsets.setdefault(name, []).append(self.columns.tell())
+            self.columns.write(json.dumps(self.values(name, column), default=as_text).encode() + b"\n")
+
+    def pieces(self, name: str) -> Iterator[list[Any]]:
+        for offset in self.offsets[name]:
+            self.columns.seek(offset)
+            yield json.loads(self.columns.readline())
+
+    def texts(self, name: str) -> Iterator[list[str]]:
+        return (["" if value is None else as_text(value) for value in piece] for piece in self.pieces(name))
+
+    def write_column(self, member: IO[bytes], name: str) -> None:
+        kind = scalar_kind(value for piece in self.pieces(name) for value in piece)
+        if kind == "str":
+            dtype = np.dtype(f"<U{max(max(map(len, piece)) for piece in self.texts(name)) or 1}")
+        else:
+            dtype = np.dtype(kind).newbyteorder("<")
+        member.write(npy.write_header(dtype, (self.n_rows,)))
+        step = CHUNK_TEXT_NBYTES // dtype.itemsize + 1
+        for piece in self.texts(name) if kind == "str" else self.pieces(name):
+            for start in range(0, len(piece), step):
+                member.write(np.array(piece[start : start + step], dtype).tobytes())
+
+    def finish(self) -> None:
+        with zipfile.ZipFile(self.file, "w") as archive:
+            taken = {self.sketch_name()}
+            with archive.open(zipfile.ZipInfo(f"{self.sketch_name()}.npy"), "w", force_zip64=True) as member:
+                member.write(npy.write_header(self.dtype, (self.n_rows, self.width)))
+                self.sketches.seek(0)
+                shutil.copyfileobj(self.sketches, member)
+            for name in self.names:
+                # A column's name must not become a path for whoever unzips the archive.
+                safe = name.translate(dict.fromkeys(map(ord, "/\\:\0"), "_"))[:200]
+                while safe in taken:
+                    safe += "_"
+                taken.add(safe)
+                with archive.open(zipfile.ZipInfo(f"{safe}.npy"), "w", force_zip64=True) as member:
+                    self.write_column(member, name)

@@ -1,8 +1,9 @@
 """Parquet as a stream of chunks. Imported only when needed, because pyarrow is an extra."""
 
 import itertools
+import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -11,21 +12,19 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from isosketch.errors import IsosketchError, MalformedBody
+from isosketch.batch import Batch
+from isosketch.errors import InvalidBatch, IsosketchError, MalformedBody
 from isosketch.formats import npy
-from isosketch.formats.array_files import check_dense_width, dense_rows
-from isosketch.formats.cells import is_vector_cell
+from isosketch.formats.arrays import check_dense_width, dense_rows
 from isosketch.formats.columns import Column, choose_layout
-from isosketch.formats.compressed import FREE_NBYTES, check_expansion
-from isosketch.formats.json_rows import vector
 from isosketch.formats.options import quote
-from isosketch.formats.pandas_index import range_index
-from isosketch.formats.rows import (
+from isosketch.formats.reading import (
     CHUNK_TEXT_NBYTES,
     CHUNK_VALUES,
     Chunk,
-    Reading,
-    Record,
+    Columns,
+    ParsedRow,
+    ReadState,
     RowFault,
     assemble,
     chunk_rows,
@@ -35,13 +34,19 @@ from isosketch.formats.rows import (
     renumber,
     wrong_width,
 )
-from isosketch.sketch.batch import Batch
+from isosketch.formats.text.cells import is_vector_cell
+from isosketch.formats.text.decoding import FREE_NBYTES, check_expansion
+from isosketch.formats.text.json_rows import vector
+from isosketch.formats.writing import Writer, as_text, scalar_kind
 
 _SAMPLE_ROWS = 64
 _SPARK_VECTOR = ["type", "size", "indices", "values"]
 
+_ROW_GROUP_NBYTES = 2**24
+_TYPES = {"bool": pa.bool_(), "int64": pa.int64(), "float64": pa.float64(), "str": pa.string()}
 
-def read_parquet(file: IO[bytes], reading: Reading) -> Iterator[Chunk]:
+
+def read_parquet(file: IO[bytes], reading: ReadState) -> Iterator[Chunk]:
     try:
         yield from _Reader(file, reading).chunks()
     except (pa.ArrowException, OSError, UnicodeError) as error:
@@ -89,7 +94,7 @@ def _check_footer(metadata: Any) -> None:
 
 
 class _Reader:
-    def __init__(self, file: IO[bytes], reading: Reading) -> None:
+    def __init__(self, file: IO[bytes], reading: ReadState) -> None:
         self.reading = reading
         metadata = pq.read_metadata(file)
         _check_footer(metadata)
@@ -190,7 +195,7 @@ class _Reader:
                 yield np.ascontiguousarray(rows)
 
 
-def column_batch(values: Any, reading: Reading, first_row: int) -> Batch:
+def column_batch(values: Any, reading: ReadState, first_row: int) -> Batch:
     """An Arrow array of vectors as a batch. Errors count rows from ``first_row``."""
     if values.null_count:
         raise RowFault("found null, expected a vector").at(first_row + _first_null(values))
@@ -243,7 +248,7 @@ def _describe(field: Any, sample: list[Any]) -> Column:
     return Column(field.name, "text")
 
 
-def _records(values: Any, reading: Reading) -> Iterator[Record]:
+def _records(values: Any, reading: ReadState) -> Iterator[ParsedRow]:
     """Vectors that are stored as text, as indices and values, or as Spark ML's own type."""
     if not (pa.types.is_struct(values.type) or values.type in (pa.string(), pa.large_string())):
         raise RowFault(f"found a column of {values.type}, expected lists of numbers")
@@ -256,3 +261,70 @@ def _records(values: Any, reading: Reading) -> Iterator[Record]:
         if isinstance(row, tuple) and type(size) is int and size > 0:
             row = row._replace(width=size)
         yield row, None, 0
+
+
+def range_index(
+    metadata: Mapping[bytes, bytes] | None, n_rows: int, taken: Collection[str]
+) -> tuple[str, range] | None:
+    """The name and values of that index, unless it only numbers the rows from 0 or is not of these rows."""
+    try:
+        (index,) = json.loads((metadata or {})[b"pandas"])["index_columns"]
+        name, values = index["name"], range(index["start"], index["stop"], index["step"])
+        if len(values) != n_rows or max(abs(values.start), abs(values.stop)) >= 2**63:
+            return None
+    except (LookupError, TypeError, ValueError, OverflowError, RecursionError):
+        return None
+    if name is None and values == range(n_rows):
+        return None
+    name = "index" if name is None else str(name)
+    while name in taken:
+        name += "_0"
+    return name, values
+
+
+class ParquetWriter(Writer):
+    """The carried columns, with the types they had in Parquet, then the sketch as a list of fixed size."""
+
+    def start(self) -> None:
+        self.writer: Any = None
+        self.types: dict[str, Any] = {}
+        self.waiting: list[Any] = []
+
+    def array(self, name: str, column: Any) -> Any:
+        if not isinstance(column, list):
+            return column
+        values = self.values(name, column)
+        present = [value for value in values if value is not None]
+        found = scalar_kind(present)
+        kind = self.types.setdefault(name, found)
+        if kind == "str":
+            values = [None if value is None else as_text(value) for value in values]
+        elif present and found != kind and not (kind == "float64" == scalar_kind([0.0, *present])):
+            raise InvalidBatch(
+                f"the field {quote(name)} holds {kind} up to row {self.n_rows - 1} and {found} later, "
+                "but a Parquet column has one type; write .jsonl instead"
+            )
+        return pa.array(values, _TYPES[kind])
+
+    def append(self, sketches: NDArray[Any], columns: Columns) -> None:
+        arrays = {name: self.array(name, column) for name, column in columns.items()}
+        arrays[self.sketch_name()] = pa.FixedSizeListArray.from_arrays(sketches.reshape(-1), self.width)
+        self.waiting.append(pa.table(arrays))
+        if sum(table.nbytes for table in self.waiting) > _ROW_GROUP_NBYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        table = pa.concat_tables(self.waiting)
+        self.waiting.clear()
+        if self.target.projection_id:
+            table = table.replace_schema_metadata({"isosketch.projection_id": self.target.projection_id})
+        if self.writer is None:
+            self.writer = pq.ParquetWriter(self.file, table.schema, use_dictionary=self.names)
+            self.target.stack.enter_context(self.writer)
+        self.writer.write_table(table)
+
+    def finish(self) -> None:
+        if not self.n_rows:
+            self.append(np.empty((0, self.width), self.dtype), {})
+        if self.waiting:
+            self.flush()

@@ -8,11 +8,10 @@ from typing import Any
 import orjson
 
 from isosketch.errors import InvalidOption, NotFound, QuotaExceeded
-from isosketch.registry.backend import Backend
-from isosketch.registry.envelope import seal, unseal
-from isosketch.registry.pools import PREFIX
-from isosketch.registry.quotas import Quota
-from isosketch.registry.spelling import check_team, quoted
+from isosketch.registry.connection.backend import PREFIX, Backend
+from isosketch.registry.identifiers import check_team, quoted
+from isosketch.registry.records import seal, unseal
+from isosketch.registry.settings import Quota
 
 CERTIFIERS = f"{PREFIX}:certifiers"
 _ID = re.compile(r"[A-Za-z0-9_-]{1,128}")

@@ -6,12 +6,10 @@ neighbour shares can ever change what it means.
 
 from collections.abc import Iterable, Sequence
 
-from isosketch.errors import Conflict, DamagedRecord, Forbidden, InvalidOption, NotFound
-from isosketch.registry.ownership import own_live_projection
-from isosketch.registry.paging import Page, cursor_at, sound, start_of_page
-from isosketch.registry.records import Name, NameVersion, now
-from isosketch.registry.spelling import NAME, TEAM, NameReference, check_audience, is_id, quoted
-from isosketch.registry.table import Table, Transaction
+from isosketch.errors import Conflict, DamagedRecord, Forbidden, InvalidOption, NotFound, Retired
+from isosketch.registry.identifiers import NAME, TEAM, NameReference, check_audience, is_id, quoted
+from isosketch.registry.records import Name, NameVersion, Projection, now
+from isosketch.registry.transactions import Page, Table, Transaction, cursor_at, drop_damaged, start_of_page
 
 
 class Names:
@@ -83,7 +81,9 @@ class Names:
         after = start_of_page(cursor, limit, f"{NAME}/{TEAM}")
         links = await self._table.links(f"knows/{team}/", after, limit + 1)
         places = (link.split("/") for link in links[:limit])
-        heads = sound(await self._table.get_many(Name, [Name.at(owner, name) for name, owner in places]))
+        heads = drop_damaged(
+            await self._table.get_many(Name, [Name.at(owner, name) for name, owner in places])
+        )
         items = [_as_seen_by(team, head) for head in heads if team in (head.team, *head.shared_with)]
         return Page(items, cursor_at(links[limit - 1]) if len(links) > limit else None)
 
@@ -141,3 +141,21 @@ def _head_at(version: NameVersion, shared_with: tuple[str, ...]) -> Name:
 
 def _as_seen_by(team: str, head: Name) -> Name:
     return head if head.team == team else head.replace(shared_with=())
+
+
+def retired(projection: Projection) -> Retired:
+    return Retired(
+        f"{projection.id} was retired on {projection.retired_at:%Y-%m-%d}; post its spec to bring it back",
+        spec=projection.spec.to_dict(),
+    )
+
+
+async def own_live_projection(
+    source: Table | Transaction, team: str, projection_id: str, use: str
+) -> Projection:
+    projection = await source.get(Projection, Projection.at(team, projection_id))
+    if projection is None:
+        raise NotFound(f"your team has no projection {projection_id} of its own to be {use}; create it first")
+    if projection.retired_at:
+        raise retired(projection)
+    return projection

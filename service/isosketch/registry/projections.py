@@ -1,17 +1,20 @@
 """Projections: each team's own, and those that other teams share with it."""
 
+import asyncio
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
-from isosketch.errors import Conflict, Forbidden, InvalidSpec, NotFound
-from isosketch.registry.matrices import Reserve, describe_matrix, no_such_matrix, put_matrix, read_matrix
-from isosketch.registry.names import Names
-from isosketch.registry.ownership import own_live_projection, retired
-from isosketch.registry.paging import Page, cursor_at, sound, start_of_page
+from isosketch.errors import Conflict, DamagedRecord, Forbidden, InvalidSpec, NotFound
+from isosketch.registry.connection.backend import PREFIX
+from isosketch.registry.identifiers import MATRIX_ADDRESS, PROJECTION_ID, check_audience, is_id, quoted
+from isosketch.registry.names import Names, own_live_projection, retired
 from isosketch.registry.records import Matrix, Name, Projection, now
-from isosketch.registry.spelling import MATRIX_ADDRESS, PROJECTION_ID, check_audience, is_id, quoted
-from isosketch.registry.table import Table, Transaction
+from isosketch.registry.transactions import Page, Table, Transaction, cursor_at, drop_damaged, start_of_page
 from isosketch.sketch.spec import Spec
+from isosketch.sketch.stored import matrix_address
+
+# Told how many bytes of memory a read is about to take; it may raise to refuse it.
+Reserve = Callable[[int], None]
 
 
 class Projections:
@@ -97,7 +100,9 @@ class Projections:
         ids = [*owners][:limit]
         found = await self._table.get_many(Projection, [Projection.at(owners[each], each) for each in ids])
         items = [
-            _as_seen_by(team, each) for each in sound(found) if _reaches(team, each) and not each.retired_at
+            _as_seen_by(team, each)
+            for each in drop_damaged(found)
+            if _reaches(team, each) and not each.retired_at
         ]
         return Page(items, cursor_at(ids[-1]) if len(owners) > limit else None)
 
@@ -170,9 +175,9 @@ class Projections:
 
         named = [link.split("/") for link in await table.links(f"named/{projection_id}/")]
         names = await table.get_many(Name, [Name.at(owner, name) for owner, name in named])
-        owners = sorted({name.team for name in sound(names) if team in name.shared_with})
+        owners = sorted({name.team for name in drop_damaged(names) if team in name.shared_with})
         by_name = await table.get_many(Projection, [Projection.at(owner, projection_id) for owner in owners])
-        return [each for each in sound(direct) if team in each.shared_with] + sound(by_name)
+        return [each for each in drop_damaged(direct) if team in each.shared_with] + drop_damaged(by_name)
 
 
 async def _reread(source: Table | Transaction, team: str, projection_id: str) -> Projection:
@@ -188,3 +193,37 @@ def _reaches(team: str, projection: Projection) -> bool:
 
 def _as_seen_by(team: str, projection: Projection) -> Projection:
     return projection if projection.team == team else projection.replace(shared_with=())
+
+
+def blob_key(matrix: Matrix) -> str:
+    return f"{PREFIX}:{matrix.address}"
+
+
+def no_such_matrix(matrix_id: str) -> NotFound:
+    return NotFound(f"your team stores no matrix {matrix_id}; fit or import it first")
+
+
+async def describe_matrix(team: str, blob: bytes) -> Matrix:
+    return Matrix(team=team, id=await asyncio.to_thread(matrix_address, blob), nbytes=len(blob))
+
+
+async def put_matrix(transaction: Transaction, matrix: Matrix, blob: bytes) -> None:
+    """The bytes are written even if the matrix is known, which repairs a damaged copy."""
+    await transaction.get(Matrix, matrix.address, repairing=True)
+    transaction.put(matrix)
+    transaction.put_blob(blob_key(matrix), blob)
+
+
+async def read_matrix(table: Table, team: str, matrix_id: str, reserve: Reserve | None = None) -> bytes:
+    matrix = await table.get(Matrix, Matrix.at(team, matrix_id))
+    if matrix is None:
+        raise no_such_matrix(matrix_id)
+    if reserve is not None:
+        reserve(2 * matrix.nbytes)  # The bytes, and the parser's buffer that they come through.
+    blob: bytes | None = await table.backend.read("GET", blob_key(matrix), nbytes=matrix.nbytes)
+    if blob is None or await describe_matrix(team, blob) != matrix:
+        raise DamagedRecord(
+            f"the stored matrix {matrix_id} is damaged: it does not match its address; "
+            "import it again, or restore it from an export"
+        )
+    return blob

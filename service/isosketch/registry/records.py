@@ -1,9 +1,10 @@
-"""The lasting records.
+"""The wrapping of every stored record: ``format:checksum:json``.
 
-A record states its own address, the index entries that follow from it, and what it counts against its team's
-quota. A transaction derives every change of index and usage from these, so they cannot drift apart.
+The checksum covers the record's address too, so a record that was cut, edited or copied under another
+address is never used.
 """
 
+import hashlib
 from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Annotated, Self
@@ -11,13 +12,36 @@ from typing import Annotated, Self
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
 from isosketch.errors import DamagedRecord
-from isosketch.registry.envelope import seal, unseal
-from isosketch.registry.spelling import MATRIX_ADDRESS, NAME, PROJECTION_ID, TEAM
+from isosketch.registry.identifiers import MATRIX_ADDRESS, NAME, PROJECTION_ID, TEAM
 from isosketch.sketch.spec import Spec
+
+RECORD_FORMAT = b"1"
 
 Team = Annotated[str, Field(pattern=f"^{TEAM}$")]
 NameText = Annotated[str, Field(pattern=f"^{NAME}$")]
 ProjectionId = Annotated[str, Field(pattern=f"^{PROJECTION_ID}$")]
+
+
+class UnknownFormat(DamagedRecord):
+    """A later release wrote the record. It is not damage, so it must never be overwritten as a repair."""
+
+
+def _checksum(address: str, body: bytes) -> bytes:
+    return hashlib.sha256(address.encode() + b"\n" + body).hexdigest()[:32].encode()
+
+
+def seal(address: str, body: bytes) -> bytes:
+    return b":".join([RECORD_FORMAT, _checksum(address, body), body])
+
+
+def unseal(address: str, stored: bytes) -> bytes:
+    version, _, rest = stored.partition(b":")
+    checksum, _, body = rest.partition(b":")
+    if version != RECORD_FORMAT and version.isdigit() and len(version) < 4 and body:
+        raise UnknownFormat(f"{address} is stored in format {version.decode()}, which needs a later release")
+    if version != RECORD_FORMAT or checksum != _checksum(address, body):
+        raise DamagedRecord(f"the stored record {address} is damaged: it does not match its checksum")
+    return body
 
 
 def now() -> datetime:

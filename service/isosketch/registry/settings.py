@@ -1,12 +1,16 @@
 """Where records are stored, and how much of them a team may have."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 from pydantic import ByteSize, Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from isosketch.registry.address import Address
-from isosketch.registry.spelling import parse_rate
+from isosketch.registry.connection.url import RedisUrl
+from isosketch.registry.identifiers import parse_rate
+
+# Retiring frees a place but keeps the spec, so a second, wider bound keeps storage finite.
+SPECS_PER_PLACE = 10
 
 
 class StorageSettings(BaseSettings):
@@ -35,7 +39,7 @@ class StorageSettings(BaseSettings):
     @classmethod
     def _url_is_understood(cls, url: SecretStr | None) -> SecretStr | None:
         if url is not None:
-            Address.parse(url.get_secret_value())
+            RedisUrl.parse(url.get_secret_value())
         return url
 
     @field_validator("rate_limit")
@@ -44,3 +48,27 @@ class StorageSettings(BaseSettings):
         if rate is not None:
             parse_rate(rate)
         return rate
+
+
+@dataclass(frozen=True)
+class Quota:
+    limit: int
+    unit: str
+    remedy: str
+
+    def refusal(self, team: str) -> str:
+        return f"team {team} may store at most {self.limit:,} {self.unit}; {self.remedy}"
+
+
+def quotas(settings: StorageSettings) -> dict[str, Quota]:
+    ask = "ask the operator to raise ISOSKETCH_QUOTA_"
+    places = settings.quota_projections
+    return {
+        "projections": Quota(places, "projections", f"retire one, or {ask}PROJECTIONS"),
+        "specs": Quota(SPECS_PER_PLACE * places, "projections, retired ones included", f"{ask}PROJECTIONS"),
+        "name_versions": Quota(settings.quota_name_versions, "versions of names", f"{ask}NAME_VERSIONS"),
+        "matrix_bytes": Quota(settings.quota_matrix_bytes, "bytes of matrices", f"{ask}MATRIX_BYTES"),
+        "certificates": Quota(
+            settings.quota_certificates, "certificates", f"wait for some to expire, or {ask}CERTIFICATES"
+        ),
+    }

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from isosketch.analysis.signing import SigningKey, generate_key, jwks, load_key
+from isosketch.certificates.signature import SigningKey, generate_key, jwks, load_key
 from isosketch.errors import Conflict, InvalidInput, InvalidOption
 from isosketch.registry.records import SigningRing
-from isosketch.registry.table import Table, Transaction
+from isosketch.registry.transactions import Table, Transaction
 
 
 @dataclass(frozen=True)

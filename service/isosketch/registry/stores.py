@@ -5,19 +5,16 @@ import contextlib
 from collections.abc import AsyncIterator
 
 from isosketch.errors import InvalidOption
-from isosketch.registry.address import Address
-from isosketch.registry.backend import Backend
+from isosketch.registry.api_keys import Keys, RateLimits
 from isosketch.registry.certificates import Certificates
-from isosketch.registry.durability import durability_warnings
-from isosketch.registry.embedded import embedded_server
-from isosketch.registry.keys import Keys
+from isosketch.registry.connection.backend import Backend, durability_warnings
+from isosketch.registry.connection.embedded import embedded_server
+from isosketch.registry.connection.url import RedisUrl
 from isosketch.registry.names import Names
 from isosketch.registry.projections import Projections
-from isosketch.registry.quotas import quotas
-from isosketch.registry.rate_limits import RateLimits
-from isosketch.registry.settings import StorageSettings
+from isosketch.registry.settings import StorageSettings, quotas
 from isosketch.registry.signing_keys import SigningKeyStore
-from isosketch.registry.table import RECORDS, REVISION, Table
+from isosketch.registry.transactions import RECORDS, REVISION, Table
 
 
 class Registry:
@@ -66,6 +63,6 @@ async def open_registry(settings: StorageSettings) -> AsyncIterator[Registry]:
             embedded = contextlib.ExitStack()
             stack.push_async_callback(asyncio.to_thread, embedded.close)
             url = await asyncio.to_thread(embedded.enter_context, embedded_server(settings.data_dir))
-        backend = Backend(Address.parse(url), settings.redis_timeout, settings.redis_min_replicas)
+        backend = Backend(RedisUrl.parse(url), settings.redis_timeout, settings.redis_min_replicas)
         stack.push_async_callback(backend.close)
         yield Registry(backend, settings)

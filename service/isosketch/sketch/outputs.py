@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from isosketch.batch import Dense
 from isosketch.errors import InvalidBatch
-from isosketch.sketch.batch import Dense, unit_rows
+from isosketch.sketch.norms import unit_rows
 from isosketch.sketch.spec import Spec
 
 _DTYPES = {"float32": np.float32, "float16": np.float16, "int8": np.int8, "bits": np.uint8}

@@ -7,16 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
+from isosketch.batch import Batch, as_batch, shaped_like
 from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.sketch import outputs
-from isosketch.sketch.batch import Batch, as_batch, check_finite, shaped_like, unit_rows
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.kernels.lengths import first_not_finite
+from isosketch.sketch.norms import check_finite, unit_rows
 from isosketch.sketch.spec import NO_PARTS, Parts, Spec
-from isosketch.sketch.transforms.transform import CHECKPOINT, Cost, Transform
+from isosketch.sketch.transform import MatrixCost, Transform
+from isosketch.work import CHECKPOINT
 
-__all__ = ["Cost", "Parts", "Projector", "as_projector"]
+__all__ = ["MatrixCost", "Parts", "Projector", "as_projector"]
 
 
 class Projector:
@@ -102,7 +104,7 @@ class Projector:
         return wanted.astype(np.int64)
 
     @property
-    def cost(self) -> Cost:
+    def cost(self) -> MatrixCost:
         """The memory that the matrix takes, and the memory and work of making it."""
         return self._transform.cost
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
+from isosketch.batch import Dense
 from isosketch.errors import VerificationFailed
-from isosketch.sketch.batch import Dense
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.stored import StoredMatrix, matrix_address

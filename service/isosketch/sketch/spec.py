@@ -15,10 +15,10 @@ import rfc8785
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from isosketch.errors import InvalidSpec
-from isosketch.sketch import fields as field
+from isosketch.models import spec_fields as field
+from isosketch.models.spec_fields import SpecFields
 from isosketch.sketch.families import FAMILIES, default_family
 from isosketch.sketch.families.family import Basis, Family
-from isosketch.sketch.fields import SpecFields
 
 __all__ = ["NO_PARTS", "Parts", "Spec", "SpecFields"]
 

@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from isosketch.analysis.certificate import Certificate
-from isosketch.analysis.summary import guarantee_sentence, verdict_sentence
 from isosketch.api.pages import report
+from isosketch.certificates.summary import guarantee_sentence, verdict_sentence
+from isosketch.models.certificate import Certificate
 from tests.analysis.cases import certified, stored
 from tests.api.pages.kinds import KINDS, issue, report_path
 from tests.api.wire import problem

@@ -6,22 +6,21 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import betainccinv
 
-from isosketch.analysis.figures import CertifyOptions, Measured, SampleBound, Scatter
-from isosketch.analysis.measuring.comparison import Comparison
-from isosketch.analysis.measuring.search import measure_recall, measure_similarity, query_count
-from isosketch.analysis.measuring.spaces import CACHE_BYTES, Space
+from isosketch.analysis.measuring.distances import CACHE_BYTES, Comparison, Space
+from isosketch.analysis.measuring.recall import measure_recall, measure_similarity, query_count
+from isosketch.analysis.measuring.rows import Indices, Rows, draw_pairs, is_mostly_zero, row_width
 from isosketch.analysis.measuring.tally import EXACT_QUANTILES_UP_TO, Tally, rounded
 from isosketch.analysis.measuring.tiles import Tile, all_pairs, block_rows, list_length, listed_pairs
-from isosketch.analysis.rows import Indices, Rows, draw_pairs, is_mostly_zero, row_width
-from isosketch.analysis.work import Checkpoint, Estimate
+from isosketch.models.certificate import CertifyOptions, Measured, SampleBound, Scatter
 from isosketch.sketch.spec import Spec
+from isosketch.work import Checkpoint, Cost
 
 ALL_PAIRS_LIMIT = 20_000
 SAMPLE_PAIRS = 250_000
 SCATTER_PAIRS = 400
 
 
-def settle(spec: Spec, options: CertifyOptions) -> CertifyOptions:
+def with_defaults(spec: Spec, options: CertifyOptions) -> CertifyOptions:
     """The options with every default filled in. A certificate records these, so it is recomputed alike."""
     limit, sample = ALL_PAIRS_LIMIT, SAMPLE_PAIRS
     if spec.metric == "l1":
@@ -41,7 +40,7 @@ def measure(
     spec: Spec, comparison: Comparison, options: CertifyOptions, seed: str, checkpoint: Checkpoint
 ) -> Measured:
     """The measured part of a certificate. ``seed`` decides every random draw."""
-    options = settle(spec, options)
+    options = with_defaults(spec, options)
     original, projected = comparison.original, comparison.projected
     n_rows = original.rows.shape[0]
     count, sampled = _pair_count(n_rows, options)
@@ -52,7 +51,7 @@ def measure(
             return listed_pairs(before, after, *sample, checkpoint)
         return all_pairs(before, after, checkpoint) if count else iter(())
 
-    before, after = _glimpse(original, projected, seed, checkpoint)
+    before, after = _sample_scatter_pairs(original, projected, seed, checkpoint)
     typical = float(np.median(np.divide(after, before))) if before else 1.0
     tally = Tally(options.eps, count, original.squared, typical)
     for tile in tiles(original, projected):
@@ -92,9 +91,9 @@ def sample_bound(violations: int, pairs: int, delta: float) -> SampleBound:
     return SampleBound(confidence=confidence, max_violating_fraction=rounded(share) if share < 1 else 1.0)
 
 
-def estimate_measure(spec: Spec, rows: Rows, options: CertifyOptions, whitened_width: int = 0) -> Estimate:
+def measure_cost(spec: Spec, rows: Rows, options: CertifyOptions, whitened_width: int = 0) -> Cost:
     """The cost of :func:`measure`. Tight clusters, whose pairs are recomputed, take several times more."""
-    options = settle(spec, options)
+    options = with_defaults(spec, options)
     n_rows, squared = rows.shape[0], spec.metric != "l1"
     width, output_dim = row_width(rows), spec.output_dim
     sparse = is_mostly_zero(rows)
@@ -122,7 +121,7 @@ def estimate_measure(spec: Spec, rows: Rows, options: CertifyOptions, whitened_w
         for side in row_bytes:
             held = min(n_rows * side, CACHE_BYTES + 3 * block * side)
             nbytes += 2 * held if options.neighbors else held
-    return Estimate(int(work), nbytes)
+    return Cost(int(work), nbytes)
 
 
 def _pair_count(n_rows: int, options: CertifyOptions) -> tuple[int, bool]:
@@ -141,7 +140,7 @@ def _query_count(spec: Spec, n_rows: int) -> int:
     return query_count(n_rows, _l1_pairs(spec) // 2 if spec.metric == "l1" else 1 << 26)
 
 
-def _glimpse(
+def _sample_scatter_pairs(
     original: Space, projected: Space, seed: str, checkpoint: Checkpoint
 ) -> tuple[list[float], list[float]]:
     """The distances before and after of a few hundred pairs that have a ratio."""

@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from isosketch.analysis.measuring.spaces import Space
-from isosketch.analysis.rows import Floats, Indices
-from isosketch.analysis.work import Checkpoint
+from isosketch.analysis.measuring.distances import Space
+from isosketch.analysis.measuring.rows import Floats, Indices
+from isosketch.work import Checkpoint
 
 MAX_BLOCK_ROWS = 1024
 MAX_BLOCK_VALUES = 1 << 21

@@ -1,15 +1,14 @@
 """What is proved of a projection for any n vectors: one random map, or several in a row."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from isosketch.analysis.figures import Guarantee
-from isosketch.analysis.rows import Floats
-from isosketch.analysis.theory.bounds import BOUNDS, Law, log_expected, log_failure, spread
-from isosketch.analysis.theory.inversion import least_eps, probability
+from isosketch.analysis.measuring.rows import Floats
+from isosketch.analysis.theory.bounds import BOUNDS, BoundParams, log_expected, log_failure, spread
+from isosketch.models.certificate import Guarantee
 from isosketch.sketch.spec import Spec
 
 _ALWAYS = [
@@ -27,24 +26,26 @@ _BY_BASIS = {
     "itself. The 52-bit angle behind each entry is taken as continuous.",
 }
 
+MAX_DIMENSION = 2**32
 
-class Limits(NamedTuple):
+
+class RatioInterval(NamedTuple):
     """The smallest and largest ratio allowed."""
 
     low: float
     high: float
 
     @classmethod
-    def around(cls, eps: float, power: int = 1) -> "Limits":
+    def around(cls, eps: float, power: int = 1) -> "RatioInterval":
         """1 ± eps; with ``power`` 2, eps is on plain distances and the ratio on squared ones."""
         return cls((1 - eps) ** power, (1 + eps) ** power)
 
 
-def law_of(spec: Spec) -> Law:
-    return Law(spec.basis, spec.input_dim, spec.output_dim, spec.nonzeros)
+def bound_params(spec: Spec) -> BoundParams:
+    return BoundParams(spec.basis, spec.input_dim, spec.output_dim, spec.nonzeros)
 
 
-def split(laws: Sequence[Law], limits: Limits, log_count: float) -> tuple[float, list[float]]:
+def split(laws: Sequence[BoundParams], limits: RatioInterval, log_count: float) -> tuple[float, list[float]]:
     """ln of the union bound over stages, and each stage's share of the limits, as an exponent.
 
     Any shares that add up to 1 give a true bound. It is least where a little more share would help every
@@ -75,14 +76,16 @@ def split(laws: Sequence[Law], limits: Limits, log_count: float) -> tuple[float,
     return min(0.0, least), best
 
 
-def log_any_pair_fails(laws: Sequence[Law], n_points: int, limits: Limits, cosine: bool = False) -> float:
+def log_any_pair_fails(
+    laws: Sequence[BoundParams], n_points: int, limits: RatioInterval, cosine: bool = False
+) -> float:
     """ln of a bound on the chance that the maps in a row take any pair of the points outside ``limits``."""
     count = n_points * (n_points - 1) // 2
     if cosine:
         # Normalising keeps a pair within the limits if the map keeps five vectors within tighter ones:
         # the pair's difference, two diagonals of its plane, and the two points themselves.
         tighter = min((limits.high - 1) / (limits.high + 1), (1 - limits.low) / 2)
-        limits, count = Limits.around(tighter), 3 * count + n_points
+        limits, count = RatioInterval.around(tighter), 3 * count + n_points
     return split(laws, limits, math.log(count))[0]
 
 
@@ -107,10 +110,10 @@ def guarantee_for(
     """The guarantee of a certificate. ``stages`` are a chain's."""
     if reason := why_unproved(spec, stages):
         return Guarantee(basis="none", n_points=n_points, delta=delta, assumptions=[reason])
-    laws = [law_of(one) for one in _random_maps(spec, stages)]
+    laws = [bound_params(one) for one in _random_maps(spec, stages)]
 
     def log_fails(points: int, allowed: float) -> float:
-        return log_any_pair_fails(laws, points, Limits.around(allowed), spec.metric == "cosine")
+        return log_any_pair_fails(laws, points, RatioInterval.around(allowed), spec.metric == "cosine")
 
     assumptions = [*_ALWAYS, *dict.fromkeys(_BY_BASIS[law.basis] for law in laws if law.basis in _BY_BASIS)]
     if len(laws) < len(stages):
@@ -131,3 +134,39 @@ def _random_maps(spec: Spec, stages: Sequence[Spec]) -> Sequence[Spec]:
     if not stages:
         return [spec]
     return stages[1:] if stages[0].method == "whiten" else stages
+
+
+def least_dimension(enough: Callable[[int], bool], most: int = MAX_DIMENSION, least: int = 1) -> int | None:
+    """The smallest dimension from ``least`` to ``most`` that is ``enough``, or None.
+
+    It climbs from below because the allowance for clipped entries grows with the matrix: a vast dimension
+    can fail where a sensible one does not.
+    """
+    if least > most:
+        return None
+    failed, trial = least - 1, least
+    while not enough(trial):
+        if trial == most:
+            return None
+        failed, trial = trial, min(most, 2 * trial)
+    while trial - failed > 1:
+        middle = (failed + trial) // 2
+        failed, trial = (failed, middle) if enough(middle) else (middle, trial)
+    return trial
+
+
+def least_eps(enough: Callable[[float], bool]) -> float | None:
+    """The smallest multiple of 10⁻⁶ below 1 that is ``enough``, or None."""
+    if not enough(0.999999):
+        return None
+    steps = least_dimension(lambda step: enough(step / 1e6), most=999_999)
+    return None if steps is None else steps / 1e6
+
+
+def probability(logarithm: float) -> float:
+    """A bound as it is shown: six digits, rounded up so that it stays a bound."""
+    value = math.exp(logarithm)
+    shown = float(f"{value:.5e}")
+    return min(
+        1.0, shown if shown >= value else float(f"{shown + 10.0 ** (math.floor(math.log10(value)) - 5):.5e}")
+    )

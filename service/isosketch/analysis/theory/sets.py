@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from scipy.special import betaln
 
-from isosketch.analysis.plans import InfiniteSet, Manifold, SparseVectors, Subspace, Union
 from isosketch.analysis.theory.bounds import HALF_STEP, clipping_allowances
-from isosketch.analysis.theory.guarantee import Limits
+from isosketch.analysis.theory.guarantee import RatioInterval
 from isosketch.errors import InvalidOption
+from isosketch.models.dimension import InfiniteSet, Manifold, SparseVectors, Subspace, Union
 
 _GRID_SHARE = 0.01  # of delta, spent on the allowance for rounded entries
 
@@ -36,7 +36,7 @@ def check_fits(shape: InfiniteSet, input_dim: int | None) -> None:
             raise InvalidOption(f"set.{name} is {getattr(shape, name)}, more than input_dim {input_dim}")
 
 
-def keeps(shape: InfiniteSet, input_dim: int, output_dim: int, limits: Limits, delta: float) -> bool:
+def keeps(shape: InfiniteSet, input_dim: int, output_dim: int, limits: RatioInterval, delta: float) -> bool:
     """Whether every vector of the set is proved to stay within ``limits``, but for a chance of ``delta``."""
     pieces = _pieces(shape, input_dim)
     exponent = pieces.span * math.log(5) + pieces.log_count - math.log(_GRID_SHARE * delta)

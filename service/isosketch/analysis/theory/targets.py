@@ -4,13 +4,20 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from isosketch.analysis.plans import Target
-from isosketch.analysis.theory.bounds import Law
-from isosketch.analysis.theory.guarantee import Limits, law_of, log_any_pair_fails, why_unproved
-from isosketch.analysis.theory.inversion import MAX_DIMENSION, least_dimension, least_eps
+from isosketch.analysis.theory.bounds import BoundParams
+from isosketch.analysis.theory.guarantee import (
+    MAX_DIMENSION,
+    RatioInterval,
+    bound_params,
+    least_dimension,
+    least_eps,
+    log_any_pair_fails,
+    why_unproved,
+)
 from isosketch.errors import InvalidSpec, NoReduction
+from isosketch.models.dimension import Target
+from isosketch.models.spec_fields import MAX_OUTPUT_DIM
 from isosketch.sketch.families import FAMILIES
-from isosketch.sketch.fields import MAX_OUTPUT_DIM
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 
@@ -23,7 +30,7 @@ def matrix_bytes(spec: Spec) -> int:
     return int(Projector(spec).cost.nbytes)
 
 
-def smallest_output_dim(enough: Callable[[int], bool], law: Law, most: int) -> int | None:
+def smallest_output_dim(enough: Callable[[int], bool], law: BoundParams, most: int) -> int | None:
     """The smallest dimension that is ``enough``. A median's bound falls steadily only over odd ones."""
     if law.basis != "cauchy-median":
         return least_dimension(enough, most)
@@ -64,14 +71,16 @@ def _probe(fields: dict[str, Any]) -> Spec:
 
 
 def _meets(probe: Spec, target: Target, output_dim: int, eps: float) -> bool:
-    laws = [law_of(probe)._replace(output_dim=output_dim)]
-    log_fails = log_any_pair_fails(laws, target.n_points, Limits.around(eps), probe.metric == "cosine")
+    laws = [bound_params(probe)._replace(output_dim=output_dim)]
+    log_fails = log_any_pair_fails(laws, target.n_points, RatioInterval.around(eps), probe.metric == "cosine")
     return log_fails <= math.log(target.delta)
 
 
 def _needed(probe: Spec, target: Target) -> int | None:
     most = MAX_DIMENSION if FAMILIES[probe.family].expands else probe.input_dim
-    return smallest_output_dim(lambda trial: _meets(probe, target, trial, target.eps), law_of(probe), most)
+    return smallest_output_dim(
+        lambda trial: _meets(probe, target, trial, target.eps), bound_params(probe), most
+    )
 
 
 def _widest(probe: Spec) -> int:

@@ -1,29 +1,86 @@
-"""The playground's page, and the results that its script asks for as ready-made HTML."""
+"""The classic experiment: how one unit vector's squared length varies from seed to seed."""
 
+import math
 import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import get_args
+from typing import Annotated, get_args
 
 import numpy as np
+from pydantic import Field
 
 from isosketch.analysis.calibration import calibrate
-from isosketch.analysis.calibration_records import CalibrateOptions, Calibration, CurvePoint
-from isosketch.analysis.density import spec_density
-from isosketch.analysis.experiment import ExperimentOptions, one_vector_many_seeds
-from isosketch.analysis.work import Checkpoint
+from isosketch.analysis.theory.density import spec_density
 from isosketch.api.pages import rendering
 from isosketch.api.pages.plots import Axis, Plot, density_axis
 from isosketch.api.pages.rendering import number
+from isosketch.batch import Batch
+from isosketch.errors import InvalidOption
+from isosketch.models.base import NUMBER, Options, Record
+from isosketch.models.dimension import CalibrateOptions, Calibration, CurvePoint
+from isosketch.models.spec_fields import Metric, OutputType
 from isosketch.sketch import outputs
-from isosketch.sketch.batch import Batch
 from isosketch.sketch.families import FAMILIES
-from isosketch.sketch.fields import Metric, OutputType
+from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
+from isosketch.work import Checkpoint, Cost, never_cancel
 
 DRAWING_WORK = 20_000_000
 
 _SPEC_FIELDS = {"seed", "metric", "output_type", "int8_range"}
+
+
+class ExperimentOptions(Options):
+    """Seeds run from 0 to `seeds` − 1."""
+
+    input_dim: Annotated[int, Field(ge=1, le=4096), NUMBER] = 1000
+    output_dim: Annotated[int, Field(ge=1, le=256), NUMBER] = 10
+    seeds: Annotated[int, Field(ge=2, le=5000), NUMBER] = 1000
+    family: Annotated[str, Field(max_length=40)] = "gaussian"
+
+
+class Experiment(Record):
+    """An error is the sketch's squared length minus 1."""
+
+    errors: list[float]
+    mean_error: float
+    std_error: float
+    """The standard deviation of the errors."""
+    expected_std: float
+    """√(2/k) for independent Gaussian entries; less for a random subspace."""
+
+
+def one_vector_many_seeds(options: ExperimentOptions, checkpoint: Checkpoint = never_cancel) -> Experiment:
+    """Project one fixed, dense unit vector under each seed."""
+    spec = _spec(options)
+    vector = np.cos(np.arange(spec.input_dim) ** 2.0).astype(np.float32)
+    vector /= np.linalg.norm(vector)
+    errors = np.empty(options.seeds)
+    for seed in range(options.seeds):
+        checkpoint()
+        sketch = Projector(spec.replace(seed=str(seed))).project(vector).astype(np.float64)
+        errors[seed] = sketch @ sketch - 1
+    rotates = spec.basis in ("beta", "chebyshev-hadamard")
+    kept = (spec.input_dim - spec.output_dim) / (spec.input_dim + 2) if rotates else 1
+    return Experiment(
+        errors=np.round(errors, 6).tolist(),
+        mean_error=float(errors.mean()),
+        std_error=float(errors.std(ddof=1)),
+        expected_std=math.sqrt(2 * kept / spec.output_dim),
+    )
+
+
+def experiment_cost(options: ExperimentOptions) -> Cost:
+    """What :func:`one_vector_many_seeds` will cost."""
+    cost = Projector(_spec(options)).cost
+    return Cost(options.seeds * (300_000 + int(cost.build_work)), (1 << 20) + int(cost.build_nbytes))
+
+
+def _spec(options: ExperimentOptions) -> Spec:
+    known = [name for name, family in FAMILIES.items() if family.seeded and "euclidean" in family.metrics]
+    if options.family not in known:
+        raise InvalidOption(f"family must be one of {', '.join(known)}, not {options.family!r}")
+    return Spec.parse(options.model_dump(exclude={"seeds"}) | {"seed": "0"})
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import leather
 from markupsafe import Markup
 
-from isosketch.analysis.density import Density
+from isosketch.analysis.theory.density import RatioDensity
 from isosketch.api.pages.rendering import number
 
 Point = tuple[float, float]
@@ -57,7 +57,7 @@ class Axis(leather.Scale):  # type: ignore[misc]
         return number(value / self._unit, 6)
 
 
-def density_axis(bars: Sequence[Bar], law: Density | None) -> Axis:
+def density_axis(bars: Sequence[Bar], law: RatioDensity | None) -> Axis:
     """Tall enough for the bars, and for the law unless that would flatten them."""
     tallest = max(height for _, _, height in bars)
     peak = min(max(law.values), 2 * tallest) if law else 0
@@ -124,7 +124,7 @@ class Plot:
         """Shade an interval of x."""
         self.bars("band", [(left, right, self.y.high)], label)
 
-    def law(self, grid: Sequence[float], density: Density) -> None:
+    def law(self, grid: Sequence[float], density: RatioDensity) -> None:
         label = f"{'Theory' if density.exact else 'Approximately'}: {density.label}"
         heights = (min(height, 10 * self.y.high) for height in density.values)
         self.line("theory", zip(grid, heights, strict=True), label)

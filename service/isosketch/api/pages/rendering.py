@@ -17,9 +17,11 @@ _STYLE_SOURCES = " ".join(
     for style in _STYLES.values()
 )
 
-STILL = f"default-src 'none'; style-src {_STYLE_SOURCES}; img-src data:; base-uri 'none'; form-action 'none'"
+CSP_NO_SCRIPTS = (
+    f"default-src 'none'; style-src {_STYLE_SOURCES}; img-src data:; base-uri 'none'; form-action 'none'"
+)
 """The Content-Security-Policy of a page that runs nothing and fetches nothing."""
-SCRIPTED = f"{STILL}; script-src 'self'; connect-src 'self'"
+CSP_OWN_SCRIPTS = f"{CSP_NO_SCRIPTS}; script-src 'self'; connect-src 'self'"
 """The policy of a page that calls this service, and only this service."""
 
 
@@ -53,7 +55,7 @@ def render(template: str, /, **values: object) -> str:
 
 
 def response(
-    html: str, policy: str = STILL, status: int = 200, headers: Mapping[str, str] | None = None
+    html: str, policy: str = CSP_NO_SCRIPTS, status: int = 200, headers: Mapping[str, str] | None = None
 ) -> HTMLResponse:
     protective = {
         "content-security-policy": f"{policy}; frame-ancestors 'none'",

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from isosketch.analysis.certificate import Certificate
-from isosketch.analysis.density import ratio_density
-from isosketch.analysis.figures import Histogram, Pair
-from isosketch.analysis.summary import guarantee_sentence, sample_percents, verdict_sentence, worst_percent
+from isosketch.analysis.theory.density import ratio_density
 from isosketch.api.pages import rendering
 from isosketch.api.pages.plots import Axis, Bar, Plot, Point, density_axis
 from isosketch.api.pages.rendering import number, ratio
+from isosketch.certificates.summary import (
+    guarantee_sentence,
+    sample_percents,
+    verdict_sentence,
+    worst_percent,
+)
+from isosketch.models.certificate import Certificate, Histogram, Pair
 
 WORK = 20_000_000
 
@@ -32,7 +36,7 @@ def render(certificate: Certificate) -> str:
     compared, plain = _MEASURES[measured.distance]
     return rendering.render(
         "report.html",
-        policy=rendering.STILL,
+        policy=rendering.CSP_NO_SCRIPTS,
         certificate=certificate,
         measured=measured,
         guarantee=certificate.guarantee,

@@ -7,11 +7,10 @@ from fastapi import APIRouter, Path, Query
 from pydantic import Field
 
 from isosketch import registry
-from isosketch.api.call import Call
-from isosketch.api.callers import Admin, Manage, Use
+from isosketch.api.context import Admin, Manage, RequestContext, Use
 from isosketch.api.openapi import json_body
 from isosketch.api.schemas import Answer, Options, PageOptions, Sharing
-from isosketch.registry import spelling
+from isosketch.registry import identifiers
 
 router = APIRouter(prefix="/v1/names", tags=["names"])
 
@@ -21,7 +20,7 @@ NameInPath = Annotated[
 
 
 class Move(Options):
-    projection_id: str = Field(pattern=f"^{spelling.PROJECTION_ID}$")
+    projection_id: str = Field(pattern=f"^{identifiers.PROJECTION_ID}$")
     expected_version: int | None = Field(default=None, ge=0, lt=2**53)
     """Move it only from this version; 0 if it must not exist yet. Otherwise the answer is 409."""
 
@@ -51,7 +50,7 @@ class Names(Answer):
     next_cursor: str | None
 
 
-async def _with_history(call: Call, name: registry.Name) -> NameWithHistory:
+async def _with_history(call: RequestContext, name: registry.Name) -> NameWithHistory:
     versions = await call.registry.names.history(call.team, name.ref_for(call.team))
     # The name may have moved again since it was read.
     history = [Version.model_validate(entry, from_attributes=True) for entry in versions[: name.version]]
@@ -85,5 +84,5 @@ async def share_name(call: Admin, name: NameInPath) -> Name:
     """Let other teams use every version of a name, as `team:name`. They cannot move it."""
     sharing = await call.document(Sharing)
     shared = await call.registry.names.share(call.team, name, sharing.teams)
-    call.service.access.distrust()
+    call.service.access.invalidate_cache()
     return Name.model_validate(shared, from_attributes=True)

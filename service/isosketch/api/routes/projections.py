@@ -5,14 +5,17 @@ from typing import Annotated
 from fastapi import APIRouter, Path, Query
 from starlette.responses import Response
 
-from isosketch.analysis.planner import Target, spec_for_target
-from isosketch.api import costs
-from isosketch.api.callers import Admin, Manage, Use
-from isosketch.api.openapi import binary, json_body
+from isosketch.analysis import fits
+from isosketch.analysis.theory.targets import spec_for_target
+from isosketch.api.context import Admin, Manage, Use
+from isosketch.api.limits import costs
+from isosketch.api.openapi import BATCH_BODY, binary, json_body
 from isosketch.api.problems import quoted
-from isosketch.api.schemas import Answer, Options, PageOptions, Projection, Ref, Sharing
+from isosketch.api.schemas import Answer, BatchOptions, Options, PageOptions, Projection, Ref, Sharing
 from isosketch.errors import InvalidSpec, NotFound
 from isosketch.formats import bodies
+from isosketch.models import operations
+from isosketch.models.dimension import Target
 from isosketch.registry import Role
 from isosketch.sketch.spec import Spec, SpecFields
 
@@ -82,7 +85,7 @@ async def retire_projection(call: Manage, ref: Ref, options: Annotated[RetireOpt
         call.require(Role.ADMIN)
     retired = await call.registry.projections.retire(call.team, ref, options.force)
     call.log_fields["projection_id"] = retired.id
-    call.service.access.distrust()
+    call.service.access.invalidate_cache()
 
 
 @router.put("/{ref}/sharing", openapi_extra=json_body(Sharing))
@@ -90,7 +93,7 @@ async def share_projection(call: Admin, ref: Ref) -> Projection:
     """Let other teams use a projection by its id. They cannot change or retire it."""
     sharing = await call.document(Sharing)
     shared = await call.registry.projections.share(call.team, ref, sharing.teams)
-    call.service.access.distrust()
+    call.service.access.invalidate_cache()
     return Projection.of(shared)
 
 
@@ -115,3 +118,27 @@ async def read_part(
     if part is None:
         raise NotFound(f"{quoted(address)} is not a part of {projector.id}")
     return call.json(part.to_dict()) if isinstance(part, Spec) else Response(part, media_type=bodies.RAW)
+
+
+class FitQuery(BatchOptions, operations.FitOptions):
+    pass
+
+
+@router.post(
+    "/v1/fits",
+    status_code=201,
+    response_model=Projection,
+    response_description="Created.",
+    responses={200: {"model": Projection, "description": "The team already had this very matrix."}},
+    openapi_extra=BATCH_BODY,
+)
+async def fit(call: Manage, options: Annotated[FitQuery, Query()]) -> Response:
+    """Store a matrix under the hash of its content, and create the `matrix` projection that applies it."""
+    batch = await call.batch(options, None)
+    asked = options.only(operations.FitOptions)
+    spec, parts = await call.run(
+        lambda: fits.fit(batch, asked, call.checkpoint), *fits.fit_cost(batch, asked)
+    )
+    # The matrix, and its copy on the way to Redis.
+    call.reserve(2 * sum(map(len, parts.values())))
+    return await call.create(spec, parts)

@@ -1,19 +1,31 @@
 """What anyone may ask of a replica: its limits, its health, its metrics and its public keys."""
 
+from functools import cache
+from importlib.resources import files
 from typing import Literal
 
-from fastapi import APIRouter, Request
+import orjson
+from fastapi import APIRouter, FastAPI, Request
+from fastapi.openapi.docs import get_swagger_ui_html
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse, Response
 
-from isosketch.api import metrics, requests
-from isosketch.api.callers import Anyone
+from isosketch.api import schemas, telemetry
+from isosketch.api.context import Anyone
+from isosketch.api.openapi import describe
+from isosketch.api.problems import quoted
 from isosketch.api.schemas import Answer, Options
-from isosketch.errors import Unavailable
+from isosketch.errors import NotFound, Unavailable
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.spec import Spec
 
 router = APIRouter(tags=["service"])
+
+_ASSETS = {
+    "swagger-ui-bundle.js": "text/javascript",
+    "swagger-ui.css": "text/css",
+    "favicon-32x32.png": "image/png",
+}
 
 
 class Limits(Answer):
@@ -60,7 +72,7 @@ class KeySet(Answer):
 @router.get("/v1/info")
 async def read_info(call: Anyone, request: Request) -> Info:
     """The version and the limits."""
-    requests.read_query(call.scope["query_string"], Options)
+    schemas.read_query(call.scope["query_string"], Options)
     return Info(
         version=request.app.version,
         sketch_format=Spec.model_fields["format"].default,
@@ -93,10 +105,44 @@ async def check_readiness(call: Anyone) -> Health:
 async def read_metrics(call: Anyone) -> Response:
     """Prometheus metrics of all workers together."""
     call.service.publish_gauges()
-    return Response(metrics.exposition(), media_type=CONTENT_TYPE_LATEST)
+    return Response(telemetry.exposition(), media_type=CONTENT_TYPE_LATEST)
 
 
 @router.get("/.well-known/jwks.json", response_model=KeySet, responses={503: {}})
 async def read_public_keys(call: Anyone) -> Response:
     """The keys that verify certificates: the current one and every earlier one."""
     return call.json(await call.service.public_keys())
+
+
+@cache
+def _document(app: FastAPI) -> bytes:
+    return orjson.dumps(describe(app))
+
+
+@cache
+def _asset(name: str) -> bytes:
+    return (files("fastapi_swagger.resources") / name).read_bytes()
+
+
+@router.get("/openapi.json")
+def openapi_document(request: Request) -> Response:
+    return Response(_document(request.app), media_type="application/json")
+
+
+@router.get("/docs")
+async def docs() -> Response:
+    return get_swagger_ui_html(
+        openapi_url="openapi.json",
+        title="isosketch API",
+        swagger_js_url="docs/swagger-ui-bundle.js",
+        swagger_css_url="docs/swagger-ui.css",
+        swagger_favicon_url="docs/favicon-32x32.png",
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+
+
+@router.get("/docs/{name}")
+async def docs_asset(name: str) -> Response:
+    if name not in _ASSETS:
+        raise NotFound(f"the documentation has no file {quoted(name)}")
+    return Response(_asset(name), headers={"cache-control": "max-age=3600"}, media_type=_ASSETS[name])

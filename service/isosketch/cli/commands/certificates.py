@@ -6,7 +6,16 @@ from typing import Annotated
 import typer
 
 from isosketch.cli import terminal
-from isosketch.cli.options import AsJson, Choice, Measuring, Reading, Service, Signed, flags, grouped
+from isosketch.cli.options import (
+    AsJson,
+    MeasureFlags,
+    ProjectionFlags,
+    ReadFlags,
+    ServiceFlags,
+    Signed,
+    flags,
+    grouped,
+)
 from isosketch.errors import InvalidOption, VerificationFailed
 
 app = typer.Typer()
@@ -19,25 +28,25 @@ def certify(
     *,
     save: Annotated[Path | None, typer.Option(help="Write the certificate here.")] = None,
     as_json: AsJson = False,
-    choice: Choice,
-    service: Service,
-    measuring: Measuring,
+    choice: ProjectionFlags,
+    service: ServiceFlags,
+    measuring: MeasureFlags,
     signed: Signed = None,
-    reading: Reading,
+    reading: ReadFlags,
 ) -> None:
     """Measure what a projection does to the distances in a whole file. Exits with 1 if --eps is violated."""
-    from isosketch.analysis.certificate import CertifyOptions
-    from isosketch.cli import certifying, documents, jobs, views
+    from isosketch.cli import documents, jobs, views
     from isosketch.formats.atomic import check_output
+    from isosketch.models.certificate import CertifyOptions
 
     options = CertifyOptions.parse(measuring.given())
     inputs = [vectors, *([choice.spec] if choice.spec else [])]
     folder = check_output(save, inputs).parent if save else None
     with (
         jobs.open_job(vectors, choice, service, reading, carry=False) as job,
-        certifying.FileCertifier(job, options, signed, folder) as certifier,
+        jobs.FileCertifier(job, options, signed, folder) as certifier,
     ):
-        for chunk, sketches in job.sketches("Reading", here=True):
+        for chunk, sketches in job.sketches("ReadFlags", here=True):
             certifier.add(chunk, sketches)
         certificate = certifier.finish()
     if save:
@@ -69,14 +78,15 @@ def verify(
         Path | None, typer.Option(help="For a stored matrix: the file that `show --save` writes.")
     ] = None,
     as_json: AsJson = False,
-    service: Service,
-    reading: Reading,
+    service: ServiceFlags,
+    reading: ReadFlags,
 ) -> None:
     """Check who signed a certificate and, given the vectors, that it is true of them.
 
     Exits with 1 if anything differs, and also if the certificate is genuine but violated.
     """
-    from isosketch.analysis.verification import read_certificate, verify_signature, verify_vectors
+    from isosketch.certificates.recompute import verify_vectors
+    from isosketch.certificates.signature import read_certificate, verify_signature
     from isosketch.cli import documents, jobs, views
 
     if no_signature and (vectors is None or keys is not None):

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from isosketch.cli import terminal
-from isosketch.cli.options import AsJson, Kind, Reading, Service, flags, given, grouped
+from isosketch.cli.options import AsJson, FamilyFlags, ReadFlags, ServiceFlags, flags, given, grouped
 from isosketch.errors import InvalidOption
 
 app = typer.Typer()
@@ -41,12 +41,14 @@ def plan(
     metric: Annotated[Literal["euclidean", "cosine", "l1"] | None, typer.Option()] = None,
     stages: Annotated[str | None, typer.Option(help="Split eps over two families: sparse,gaussian.")] = None,
     as_json: AsJson = False,
-    service: Service,
-    reading: Reading,
+    service: ServiceFlags,
+    reading: ReadFlags,
 ) -> None:
     """The smallest proved output_dim of each family. Runs here unless a service is given."""
-    from isosketch.analysis import planner, width
-    from isosketch.cli import sampling, views
+    from isosketch.analysis import width
+    from isosketch.analysis.theory import planner
+    from isosketch.cli import jobs, views
+    from isosketch.models import dimension
 
     budget = given(eps=eps, output_dim=output_dim, delta=delta, distances=distances)
     subject = given(
@@ -61,7 +63,7 @@ def plan(
             raise InvalidOption(f"{flags(sorted(unused))}: there is no file to read")
         _either(n_points=n_points, set=shape)
         _either(eps=eps, output_dim=output_dim)
-        request = planner.PlanRequest.parse(budget | subject | reading.given())
+        request = dimension.PlanRequest.parse(budget | subject | reading.given())
         if service.url:
             with service.connect() as client:
                 result = client.plan(**request.to_dict())
@@ -71,8 +73,8 @@ def plan(
         if subject:
             raise InvalidOption(f"a sample's width is planned for by itself; leave out {flags(subject)}")
         _either(eps=eps, output_dim=output_dim)
-        options = width.WidthOptions.parse(budget)
-        with sampling.sample_of(sample, reading) as drawn, terminal.progress("Measuring"):
+        options = dimension.WidthOptions.parse(budget)
+        with jobs.sample_of(sample, reading) as drawn, terminal.progress("Measuring"):
             if service.url:
                 with service.connect() as client:
                     result = client.plan(drawn.rows, **budget)
@@ -106,24 +108,25 @@ def calibrate(
     compare: Annotated[str | None, typer.Option(help="Show others beside it: pca,gaussian.")] = None,
     save: Annotated[Path | None, typer.Option(help="Write the chosen spec, for --spec.")] = None,
     as_json: AsJson = False,
-    kind: Kind,
-    service: Service,
-    reading: Reading,
+    kind: FamilyFlags,
+    service: ServiceFlags,
+    reading: ReadFlags,
 ) -> None:
     """The smallest output_dim that meets a target on your vectors. Runs here unless a service is given.
 
     Exits with 1 if the target is not met.
     """
     from isosketch.analysis import calibration
-    from isosketch.cli import documents, sampling, views
+    from isosketch.cli import documents, jobs, views
     from isosketch.formats.atomic import check_output
+    from isosketch.models import dimension
 
     _either(recall=recall, eps=eps)
     asked = given(recall=recall, eps=eps, neighbors=neighbors, compare=compare) | kind.given()
-    options = calibration.CalibrateOptions.parse(asked)
+    options = dimension.CalibrateOptions.parse(asked)
     if save:
         check_output(save, [sample])
-    with sampling.sample_of(sample, reading) as drawn, terminal.progress("Calibrating"):
+    with jobs.sample_of(sample, reading) as drawn, terminal.progress("Calibrating"):
         if service.url:
             with service.connect() as client:
                 result = client.calibrate(drawn.rows, **asked)

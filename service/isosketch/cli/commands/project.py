@@ -7,7 +7,16 @@ from typing import Annotated
 import typer
 
 from isosketch.cli import terminal
-from isosketch.cli.options import AsJson, Choice, Measuring, Reading, Service, Signed, flags, grouped
+from isosketch.cli.options import (
+    AsJson,
+    MeasureFlags,
+    ProjectionFlags,
+    ReadFlags,
+    ServiceFlags,
+    Signed,
+    flags,
+    grouped,
+)
 from isosketch.errors import InvalidOption
 
 app = typer.Typer()
@@ -30,19 +39,19 @@ def project(
         typer.Option(help="Also write a certificate of the whole file here.", rich_help_panel="Certificate"),
     ] = None,
     as_json: AsJson = False,
-    choice: Choice,
-    service: Service,
-    measuring: Measuring,
+    choice: ProjectionFlags,
+    service: ServiceFlags,
+    measuring: MeasureFlags,
     signed: Signed = None,
-    reading: Reading,
+    reading: ReadFlags,
 ) -> None:
     """Sketch a file of any size: with --projection REF, --spec FILE, or --output-dim and --seed.
 
     OUT appears only when it is complete. Exits with 1 if the certificate is violated.
     """
-    from isosketch.analysis.certificate import CertifyOptions
-    from isosketch.cli import certifying, documents, jobs, views
+    from isosketch.cli import documents, jobs, views
     from isosketch.formats.files import check_output, open_output
+    from isosketch.models.certificate import CertifyOptions
 
     options = CertifyOptions.parse(measuring.given())
     inputs = [source, *([choice.spec] if choice.spec else [])]
@@ -63,7 +72,7 @@ def project(
         for warning in spec.warnings:
             terminal.note(f"Warning: {warning}")
         certifier = certify and stack.enter_context(
-            certifying.FileCertifier(job, options, False if local else signed, written.parent)
+            jobs.FileCertifier(job, options, False if local else signed, written.parent)
         )
         output = stack.enter_context(
             open_output(

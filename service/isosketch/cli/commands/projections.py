@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from isosketch.cli import terminal
-from isosketch.cli.options import AsJson, Service, Shape, flags, given, grouped
+from isosketch.cli.options import AsJson, ServiceFlags, SpecFlags, flags, given, grouped
 from isosketch.errors import Conflict, InvalidOption
 
 if TYPE_CHECKING:
@@ -32,8 +32,8 @@ def create(
     name: Annotated[str | None, typer.Option(help="Point this name at the projection.")] = None,
     move: Annotated[bool, typer.Option("--move", help="Even if the name points at another one.")] = False,
     as_json: AsJson = False,
-    shape: Shape,
-    service: Service,
+    shape: SpecFlags,
+    service: ServiceFlags,
 ) -> None:
     """Store a projection in a service. The same spec always gets the same id."""
     from isosketch.cli import documents, views
@@ -75,7 +75,7 @@ def _document(projection: "Projection", name: "Name | None") -> dict[str, Any]:
 
 @app.command("list")
 @grouped
-def list_projections(*, as_json: AsJson = False, service: Service) -> None:
+def list_projections(*, as_json: AsJson = False, service: ServiceFlags) -> None:
     """List the projections that you may use, oldest first, with the names that point at them."""
     from isosketch.cli import views
 
@@ -118,7 +118,7 @@ def show(
         typer.Option(help="Write a file for --spec, with any stages and matrices; or the certificate."),
     ] = None,
     as_json: AsJson = False,
-    service: Service,
+    service: ServiceFlags,
 ) -> None:
     """Show a projection, a name's history or a stored certificate."""
     import re

@@ -36,7 +36,7 @@ def export_command(
 ) -> None:
     """Write everything that is stored to one file. It holds the signing key: keep it private."""
     from isosketch.formats.atomic import atomic_file, check_output
-    from isosketch.registry.transfer import export_registry
+    from isosketch.registry.backup import export_registry
 
     if str(file) == "-":
         raise InvalidOption("export writes to a file, not to standard output; give the file's name")
@@ -65,7 +65,7 @@ def import_command(
     redis_url: RedisUrl = None,
 ) -> None:
     """Add an export to what is stored. Nothing is removed, and it is safe to repeat."""
-    from isosketch.registry.transfer import import_registry
+    from isosketch.registry.backup import import_registry
 
     if not file.is_file():
         raise InvalidOption(f"{file} must be an ordinary file, because it is checked whole before it is used")

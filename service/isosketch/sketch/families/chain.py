@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from isosketch.batch import Batch, Dense
 from isosketch.errors import InvalidSpec
-from isosketch.sketch.batch import Batch, Dense
 from isosketch.sketch.families.family import Basis, Family, require
-from isosketch.sketch.transforms.entries import SUM_ENTRIES
-from isosketch.sketch.transforms.transform import Cost, Transform, blocks, indices_of
+from isosketch.sketch.integer_transform import SUM_ENTRIES
+from isosketch.sketch.transform import MatrixCost, Transform
+from isosketch.work import blocks, indices_of
 
 if TYPE_CHECKING:
     from isosketch.sketch.spec import Parts, Spec
@@ -27,11 +28,11 @@ class _ChainTransform(Transform):
         self._widest = max(stage.spec.output_dim for stage in stages)
 
     @property
-    def cost(self) -> Cost:
+    def cost(self) -> MatrixCost:
         costs = [stage.cost for stage in self.stages]
         kept = sum(cost.nbytes for cost in costs)
         scratch = max(cost.build_nbytes - cost.nbytes for cost in costs)
-        return Cost(kept, kept + scratch, sum(cost.build_work for cost in costs))
+        return MatrixCost(kept, kept + scratch, sum(cost.build_work for cost in costs))
 
     def work(self, rows: int, nonzeros: int | None) -> int:
         passes = 1 + rows * self._widest // SUM_ENTRIES

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from isosketch.errors import InvalidSpec
-from isosketch.sketch.fields import MAX_INPUT_DIM, FamilyName, Metric
-from isosketch.sketch.transforms.transform import Transform
+from isosketch.models.spec_fields import MAX_INPUT_DIM, FamilyName, Metric
+from isosketch.sketch.transform import Transform
 
 if TYPE_CHECKING:
     from isosketch.sketch.spec import Parts, Spec

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from isosketch.sketch import normal
 from isosketch.sketch.families.family import Basis, Family
+from isosketch.sketch.integer_transform import IntegerTransform
 from isosketch.sketch.stream import Stream
-from isosketch.sketch.transforms.integer import IntegerTransform
-from isosketch.sketch.transforms.transform import Transform
+from isosketch.sketch.transform import Transform
 
 if TYPE_CHECKING:
     from isosketch.sketch.spec import Parts, Spec

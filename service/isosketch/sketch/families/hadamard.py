@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.sketch.batch import Batch, Dense, sparse_batch
+from isosketch.batch import Batch, Dense, sparse_batch
 from isosketch.sketch.families.family import Basis, Family
 from isosketch.sketch.families.orthogonal import OrthogonalTransform
 from isosketch.sketch.kernels import butterflies
@@ -19,7 +19,8 @@ from isosketch.sketch.kernels.butterflies import GROUP
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.kernels.lanes import LANES
 from isosketch.sketch.stream import Stream
-from isosketch.sketch.transforms.transform import BLOCK_ENTRIES, Cost, Once, Transform, blocks
+from isosketch.sketch.transform import MatrixCost, Once, Transform
+from isosketch.work import BLOCK_ENTRIES, blocks
 
 if TYPE_CHECKING:
     from isosketch.sketch.spec import Parts, Spec
@@ -67,10 +68,10 @@ class HadamardTransform(Transform):
         return np.concatenate(places), np.concatenate(factors), slots[: self.spec.output_dim].copy()
 
     @property
-    def cost(self) -> Cost:
+    def cost(self) -> MatrixCost:
         entries = self._rounds * (self.spec.input_dim + GROUP)
         kept = 8 * entries + 4 * self.spec.output_dim + 4096
-        return Cost(kept, 2 * kept + 64 * self.spec.input_dim, 200 * entries)
+        return MatrixCost(kept, 2 * kept + 64 * self.spec.input_dim, 200 * entries)
 
     def work(self, rows: int, nonzeros: int | None) -> int:
         # Slots that have left the CPU's cache are several times slower.

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from isosketch.errors import DamagedRecord, InvalidSpec
 from isosketch.sketch.families.family import Basis, Family, require
+from isosketch.sketch.integer_transform import IntegerTransform
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.kernels.lengths import row_units
 from isosketch.sketch.stored import StoredMatrix, matrix_address, stored_shape
-from isosketch.sketch.transforms.integer import IntegerTransform
-from isosketch.sketch.transforms.transform import Cost, Once, Transform
+from isosketch.sketch.transform import MatrixCost, Once, Transform
 
 if TYPE_CHECKING:
     from isosketch.sketch.spec import Parts, Spec
@@ -46,9 +46,11 @@ class _MatrixTransform(IntegerTransform):
         return self._loaded.get()[0].offset.copy()
 
     @property
-    def cost(self) -> Cost:
+    def cost(self) -> MatrixCost:
         cost = super().cost
-        return Cost(cost.nbytes + len(self._stored), cost.build_nbytes + len(self._stored), cost.build_work)
+        return MatrixCost(
+            cost.nbytes + len(self._stored), cost.build_nbytes + len(self._stored), cost.build_work
+        )
 
 
 def _stored_bytes(address: str, dims: tuple[int, int], parts: Parts) -> bytes:

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from isosketch.sketch import normal
 from isosketch.sketch.families.family import Basis, Family
+from isosketch.sketch.integer_transform import IntegerTransform
 from isosketch.sketch.kernels import reflections
 from isosketch.sketch.stream import Stream
-from isosketch.sketch.transforms.integer import IntegerTransform
-from isosketch.sketch.transforms.transform import BLOCK_ENTRIES, Cost, Transform, blocks, indices_of
+from isosketch.sketch.transform import MatrixCost, Transform
+from isosketch.work import BLOCK_ENTRIES, blocks, indices_of
 
 if TYPE_CHECKING:
     from isosketch.sketch.spec import Parts, Spec
@@ -38,11 +39,11 @@ class OrthogonalTransform(IntegerTransform):
         return normal.GRID / math.sqrt(self.spec.output_dim)
 
     @property
-    def cost(self) -> Cost:
+    def cost(self) -> MatrixCost:
         cost, input_dim, output_dim = super().cost, self.spec.input_dim, self.spec.output_dim
         scratch = input_dim * (2 * output_dim + 8 * reflections.PANEL)
         updates = output_dim * (output_dim + reflections.PANEL) * (3 * input_dim - output_dim) // 6
-        return Cost(cost.nbytes, cost.build_nbytes + scratch, cost.build_work + updates // 4)
+        return MatrixCost(cost.nbytes, cost.build_nbytes + scratch, cost.build_work + updates // 4)
 
 
 class Orthogonal(Family):

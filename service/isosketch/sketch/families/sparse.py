@@ -9,16 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from isosketch.batch import Batch, Dense
 from isosketch.errors import InvalidSpec
-from isosketch.sketch.batch import Batch, Dense
 from isosketch.sketch.families.family import Basis, Family
+from isosketch.sketch.integer_transform import SUM_ENTRIES, check_terms, sum_entries
 from isosketch.sketch.kernels import exact, signed_sums
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.kernels.lanes import LANES
 from isosketch.sketch.kernels.lengths import row_units
 from isosketch.sketch.stream import Stream
-from isosketch.sketch.transforms.entries import SUM_ENTRIES, check_terms, sum_entries
-from isosketch.sketch.transforms.transform import Cost, Once, Transform, blocks, indices_of
+from isosketch.sketch.transform import MatrixCost, Once, Transform
+from isosketch.work import blocks, indices_of
 
 if TYPE_CHECKING:
     from isosketch.sketch.spec import Parts, Spec
@@ -59,10 +60,10 @@ class _SparseTransform(Transform):
         return (order // self._nonzeros).astype(np.int32), bounds
 
     @property
-    def cost(self) -> Cost:
+    def cost(self) -> MatrixCost:
         entries = self.spec.input_dim * self._nonzeros if self._keeps else 0
         kept = 4 * entries + 16 * self.spec.output_dim + 4096
-        return Cost(kept, kept + 40 * entries, 150 * entries + 50 * self.spec.output_dim)
+        return MatrixCost(kept, kept + 40 * entries, 150 * entries + 50 * self.spec.output_dim)
 
     def work(self, rows: int, nonzeros: int | None) -> int:
         input_dim, output_dim = self.spec.input_dim, self.spec.output_dim

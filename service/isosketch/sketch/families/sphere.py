@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from isosketch.sketch import normal
 from isosketch.sketch.families.family import Basis, Family
+from isosketch.sketch.integer_transform import IntegerTransform
 from isosketch.sketch.stream import Stream
-from isosketch.sketch.transforms.integer import IntegerTransform
-from isosketch.sketch.transforms.transform import BLOCK_ENTRIES, Cost, Once, Transform, blocks, indices_of
+from isosketch.sketch.transform import MatrixCost, Once, Transform
+from isosketch.work import BLOCK_ENTRIES, blocks, indices_of
 
 if TYPE_CHECKING:
     from isosketch.sketch.spec import Parts, Spec
@@ -42,9 +43,11 @@ class _SphereTransform(IntegerTransform):
         return np.sqrt(self.spec.input_dim / (self.spec.output_dim * squares))
 
     @property
-    def cost(self) -> Cost:
+    def cost(self) -> MatrixCost:
         cost = super().cost
-        return Cost(cost.nbytes, cost.build_nbytes, cost.build_work + self.drawing_work(self.spec.input_dim))
+        return MatrixCost(
+            cost.nbytes, cost.build_nbytes, cost.build_work + self.drawing_work(self.spec.input_dim)
+        )
 
 
 class Sphere(Family):

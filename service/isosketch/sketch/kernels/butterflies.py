@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from isosketch.sketch.kernels.compile import kernel
 from isosketch.sketch.kernels.lanes import LANES, SLOT, WIDE_SLOT, finished, load_rows, new_slots, store_rows
-from isosketch.sketch.kernels.vectors import FLOAT32, INT32, INT64, Emitter, inline
+from isosketch.sketch.kernels.llvm import FLOAT32, INT32, INT64, Emitter, inline
 
 GROUP = 16
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from isosketch.sketch.kernels.compile import AVX512, kernel
 from isosketch.sketch.kernels.lengths import row_unit
-from isosketch.sketch.kernels.vectors import FLOAT32, FLOAT64, INT64, Emitter, inline, vector
+from isosketch.sketch.kernels.llvm import FLOAT32, FLOAT64, INT64, Emitter, inline, vector
 
 LANES = 16 if AVX512 else 8
 SLOT = vector(FLOAT32, LANES)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from isosketch.sketch.kernels.compile import AVX512, kernel
-from isosketch.sketch.kernels.vectors import FLOAT64, Emitter, inline, vector
+from isosketch.sketch.kernels.llvm import FLOAT64, Emitter, inline, vector
 
 # Each sum runs in sequence, so the speed comes from making this many vectors side by side.
 PANEL = 32 if AVX512 else 16

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from isosketch.sketch.kernels.compile import AVX512, kernel
 from isosketch.sketch.kernels.exact import LIMB_BITS
-from isosketch.sketch.kernels.vectors import INT16, INT32, INT64, Emitter, inline, vector
+from isosketch.sketch.kernels.llvm import INT16, INT32, INT64, Emitter, inline, vector
 
 # A tile is 3 rows × 2 limbs × some vectors of outputs: 24 of 32 registers, or 12 of 16.
 _LANES, _VECTORS, _MULTIPLY_ADD = (

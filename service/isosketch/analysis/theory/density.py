@@ -1,0 +1,61 @@
+"""The law of the ratio that theory expects, to draw behind a certificate's histogram."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from isosketch.analysis.measuring.rows import Floats
+from isosketch.models.certificate import Certificate
+from isosketch.sketch.spec import Spec
+
+
+class RatioDensity(NamedTuple):
+    """``exact`` says whether this is one pair's law over the seeds, or only a close one."""
+
+    label: str
+    values: list[float]
+    exact: bool
+
+
+def ratio_density(certificate: Certificate, ratios: ArrayLike) -> RatioDensity | None:
+    """The density at ``ratios``; None where it depends on the data, or where there is none."""
+    specs = certificate.stages or [certificate.spec]
+    if certificate.measured.distance == "mahalanobis":
+        specs = specs[1:]
+    if len(specs) != 1 or certificate.measured.distance == "angle":
+        return None
+    if certificate.spec.get("metric") == "cosine":
+        return None
+    density = spec_density(Spec.parse(specs[0]), ratios)
+    return density and density._replace(exact=density.exact and certificate.guarantee.basis != "none")
+
+
+def spec_density(spec: Spec, ratios: ArrayLike) -> RatioDensity | None:
+    """The density of one vector's ratio over the seeds of a spec's matrix, before any output rounding."""
+    points = np.maximum(np.asarray(ratios, dtype=np.float64), 1e-12)
+    basis, input_dim, output_dim = spec.basis, spec.input_dim, spec.output_dim
+    exact = basis in ("chi-square", "beta")
+    if basis in ("beta", "chebyshev-hadamard"):
+        if output_dim >= input_dim:
+            return None
+        label = f"Beta law of a random subspace, {input_dim} → {output_dim}"
+        share = output_dim / input_dim
+        values = share * _beta(output_dim / 2, (input_dim - output_dim) / 2, share * points)
+    elif basis == "cauchy-median":
+        label, exact = f"median of {output_dim} Cauchy magnitudes", output_dim % 2 == 1
+        half = (output_dim + 1) / 2
+        values = _beta(half, half, 2 / np.pi * np.arctan(points)) * 2 / (np.pi * (1 + points**2))
+    elif spec.seed is not None:
+        label, shape = f"chi-square law for output_dim {output_dim}", output_dim / 2
+        values = np.exp(shape * (np.log(shape * points) - points) - special.gammaln(shape)) / points
+    else:
+        return None
+    return RatioDensity(label, values.tolist(), exact)
+
+
+def _beta(first: float, second: float, points: Floats) -> Floats:
+    inside = np.minimum(points, 1 - 1e-12)
+    logs = (first - 1) * np.log(inside) + (second - 1) * np.log1p(-inside) - special.betaln(first, second)
+    return np.where(points < 1, np.exp(logs), 0)

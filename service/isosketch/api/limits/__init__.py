@@ -1,0 +1,1 @@
+"""Limits on the memory and CPU time that requests use."""

@@ -1,0 +1,140 @@
+"""What a worker takes on: memory by reservation, and work by lanes of threads with short queues.
+
+Work is an estimate in nanoseconds. All counting happens on the event loop, so none of it needs a lock.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
+
+from isosketch.errors import LimitExceeded, Overloaded
+
+T = TypeVar("T")
+
+SECOND = 10**9
+# Below this a job runs on the event loop: the trip to a thread and back would be a large part of its cost.
+INLINE_WORK = 500_000
+# Each lane has its own threads, so a job never waits for one that is more than a lane longer.
+LANES = {"short": SECOND // 20, "medium": SECOND, "long": float("inf")}
+# A lane takes this many jobs however long they are: a handful of clients is not an overload.
+MIN_QUEUE_JOBS = 8
+# A request under this size may use all the memory.
+SMALL_BYTES = 2**20
+# How full a larger one may make it. Each step leaves room for the later ones: if uploads could take it all,
+# none could be finished, and an overloaded replica would answer nothing but 503.
+FOR_UPLOADS, FOR_RESULTS, FOR_RUNNING = 4 / 8, 6 / 8, 7 / 8
+
+
+class Lane:
+    def __init__(self, name: str, rank: int, threads: int, queue_seconds: float) -> None:
+        self.name = name
+        self.rank = rank
+        self.jobs = 0
+        # The queue. It is here and not in the pool, so that a job takes its memory only when it starts.
+        self._turns = asyncio.Semaphore(threads)
+        # A team's backlog waits at a gate of its own before the queue, so teams take turns.
+        self._gates: dict[str, asyncio.Semaphore] = {}
+        self._jobs_of: Counter[str] = Counter()
+        self._work = 0.0
+        self._threads = threads
+        self._queue_seconds = queue_seconds
+        self._pool = ThreadPoolExecutor(threads, f"isosketch-{name}")
+
+    def admit(self, work: float, team: str) -> None:
+        if team not in self._jobs_of:
+            return  # However full its neighbours have made the lane.
+        wait = self._work / self._threads / SECOND
+        if self.jobs >= max(MIN_QUEUE_JOBS, 2 * self._threads) and wait + work / SECOND > self._queue_seconds:
+            raise Overloaded(
+                f"this replica already has {self.jobs} jobs of this size, about {wait:.1f} s of work; "
+                "send the request again shortly",
+                retry_after=min(30, max(1, round(wait / 2))),
+            )
+
+    @contextmanager
+    def holding(self, work: float, team: str) -> Iterator[Callable[[], Awaitable[None]]]:
+        """Count a job until it leaves its thread. Yields the function that waits for the job's turn."""
+        if team not in self._gates:
+            self._gates[team] = asyncio.Semaphore(self._threads)
+        held = ExitStack()
+
+        async def turn() -> None:
+            for gate in (self._gates[team], self._turns):
+                await gate.acquire()
+                held.callback(gate.release)
+
+        self._jobs_of[team] += 1
+        self.jobs += 1
+        self._work += work
+        try:
+            yield turn
+        finally:
+            held.close()
+            self.jobs -= 1
+            self._work -= work
+            self._jobs_of[team] -= 1
+            if not self._jobs_of[team]:
+                del self._jobs_of[team], self._gates[team]
+
+    def execute(self, job: Callable[[], T]) -> asyncio.Future[T]:
+        """For a job whose turn has come, so a thread is free."""
+        return asyncio.get_running_loop().run_in_executor(self._pool, job)
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Admission:
+    def __init__(self, max_bytes: int, max_work_seconds: float, threads: int, queue_seconds: float) -> None:
+        self.nbytes = 0
+        self.lanes = [Lane(name, rank, threads, queue_seconds) for rank, name in enumerate(LANES)]
+        self._max_bytes = max_bytes
+        self._max_large_bytes = int(FOR_RUNNING * max_bytes)
+        self._max_work_seconds = max_work_seconds
+
+    def check(self, work: float = 0, nbytes: int = 0) -> None:
+        """Refuse what this replica would not take on even if it were idle."""
+        if work > self._max_work_seconds * SECOND:
+            raise LimitExceeded(
+                f"this would take about {work / SECOND:,.3g} s of computing, and the limit for one request "
+                f"is {self._max_work_seconds:g} s; send fewer rows at a time or use smaller dimensions",
+                limit=self._max_work_seconds,
+            )
+        if nbytes > self._max_large_bytes:
+            raise LimitExceeded(
+                f"this would need about {nbytes:,} bytes of memory, and the limit for one request is "
+                f"{self._max_large_bytes:,}; send fewer rows at a time or use smaller dimensions",
+                limit=self._max_large_bytes,
+            )
+
+    def reserve(self, nbytes: int, held: int = 0, share: float = FOR_RUNNING) -> None:
+        """Set ``nbytes`` more aside for a request that already holds ``held``."""
+        total = held + nbytes
+        if total <= SMALL_BYTES:
+            ceiling: float = self._max_bytes
+        elif self.nbytes - held <= self._max_bytes - self._max_large_bytes:
+            # Nearly alone, it may pass its share, or what ``check`` allows could never be served.
+            ceiling = self._max_large_bytes + self.nbytes - held
+        else:
+            ceiling = share * self._max_bytes
+        if nbytes and self.nbytes + nbytes > ceiling:
+            self.check(nbytes=total)
+            raise Overloaded(
+                f"this replica has {self.nbytes:,} bytes in flight and no room for {nbytes:,} more; "
+                "send the request again shortly",
+                retry_after=1,
+            )
+        self.nbytes += nbytes
+
+    def release(self, nbytes: int) -> None:
+        self.nbytes -= nbytes
+
+    def lane(self, work: float) -> Lane:
+        return next(lane for lane in self.lanes if work <= LANES[lane.name])
+
+    def close(self) -> None:
+        for lane in self.lanes:
+            lane.close()

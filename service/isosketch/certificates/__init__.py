@@ -1,0 +1,1 @@
+"""Issuing, signing, checking and summarising certificates."""

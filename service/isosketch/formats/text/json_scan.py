@@ -1,0 +1,205 @@
+"""Cuts a JSON text into values without parsing them, so that a parser only ever sees one row.
+
+Memory then follows the row rather than the document, limits apply row by row, and no call holds the GIL
+for long. Nothing is validated here but the nesting depth and the punctuation between values.
+"""
+
+import re
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import simdjson
+from numpy.typing import NDArray
+
+from isosketch.errors import MalformedBody
+from isosketch.formats.options import quote
+from isosketch.formats.reading import ReadState, RowFault
+from isosketch.formats.text.decoding import Block, check_row_nbytes, decode
+from isosketch.sketch.kernels.compile import kernel
+
+MAX_DEPTH = 32
+_UNFINISHED, _TOO_DEEP = -1, -2
+_NOT_SPACE = re.compile(rb"[^ \t\r\n]")
+_SCALAR_END = re.compile(rb"[\s,:\]}]")
+
+_KEPT_PARSER_NBYTES = 2**18
+_kept = threading.local()
+
+
+@kernel
+def _nested_end(data: NDArray[np.uint8], start: int) -> int:
+    """The position after the string, list or object at ``start``."""
+    depth = 0
+    position = start
+    while position < len(data):
+        byte = data[position]
+        position += 1
+        if byte == 0x22:  # "
+            while position < len(data) and data[position] != 0x22:
+                position += 2 if data[position] == 0x5C else 1  # \
+            position += 1
+            if depth == 0 and position <= len(data):
+                return position
+        elif byte == 0x5B or byte == 0x7B:  # [ {
+            depth += 1
+            if depth > MAX_DEPTH:
+                return _TOO_DEEP
+        elif byte == 0x5D or byte == 0x7D:  # ] }
+            depth -= 1
+            if depth == 0:
+                return position
+    return _UNFINISHED
+
+
+class Cursor:
+    """A place in a stream of JSON. ``flat`` says that the last value was a list with no list in it."""
+
+    def __init__(self, blocks: Iterator[Block], reading: ReadState) -> None:
+        self._blocks, self._reading = blocks, reading
+        self._buffer: Block = next(blocks, b"")
+        self._position = 0
+        self._lines_before = self._counted = 0
+        self.flat = False
+
+    def _refill(self) -> bool:
+        block = next(self._blocks, None)
+        if block is None:
+            return False
+        self.line()
+        self._buffer = self._buffer[self._position :] + block
+        self._position = self._counted = 0
+        return True
+
+    def line(self) -> int:
+        self._lines_before += self._buffer.count(b"\n", self._counted, self._position)
+        self._counted = self._position
+        return self._lines_before + 1
+
+    def peek(self) -> str:
+        """The next character that is not white space, or "" at the end."""
+        while not (match := _NOT_SPACE.search(self._buffer, self._position)):
+            self._position = len(self._buffer)
+            if not self._refill():
+                return ""
+        self._position = match.start()
+        return chr(self._buffer[self._position])
+
+    def accept(self, character: str) -> bool:
+        found = self.peek() == character
+        self._position += found
+        return found
+
+    def first_inside(self) -> str:
+        """The first character within the list that comes next, without moving into it."""
+        while not (match := _NOT_SPACE.search(self._buffer, self._position + 1)):
+            check_row_nbytes(len(self._buffer) - self._position, self._reading)
+            if not self._refill():
+                return ""
+        return chr(match[0][0])
+
+    def unexpected(self, expected: str) -> MalformedBody:
+        if not self.peek():
+            return MalformedBody(f"the JSON is cut off: expected {expected}, found its end")
+        found = quote(decode(self._buffer[self._position : self._position + 20]))
+        return MalformedBody(
+            f"invalid JSON on line {self.line()}: expected {expected}, found {found}", line=self.line()
+        )
+
+    def entries(self, closer: str) -> Iterator[None]:
+        """Enter the list or object that comes next, and stop before each entry for the caller to take it."""
+        self._position += 1
+        if self.accept(closer):
+            return
+        yield
+        while self.accept(","):
+            yield
+        if not self.accept(closer):
+            raise self.unexpected(f"',' or '{closer}'")
+
+    def value(self) -> Block:
+        first = self.peek()
+        if first in ",:]}":
+            raise self.unexpected("a value")
+        while (end := self._end(first)) == _UNFINISHED:
+            check_row_nbytes(len(self._buffer) - self._position, self._reading)
+            if self._refill():
+                continue
+            if first in '[{"':
+                raise RowFault("the JSON is cut off, or a bracket or quote is not closed", kind=MalformedBody)
+            end = len(self._buffer)
+            break
+        if end == _TOO_DEEP:
+            raise RowFault(f"the JSON is nested more than {MAX_DEPTH} deep", kind=MalformedBody)
+        check_row_nbytes(end - self._position, self._reading)
+        start, self._position = self._position, end
+        return self._buffer[start:end]
+
+    def _end(self, first: str) -> int:
+        buffer, start = self._buffer, self._position
+        find = buffer.find
+        self.flat = False
+        # The usual rows end at the first closer, which memchr finds many times faster than the kernel.
+        if first == "[":
+            end = find(b"]", start)
+            if end > 0 and find(b"[", start + 1, end) == find(b'"', start, end) == find(b"{", start, end):
+                self.flat = True
+                return end + 1
+        elif first == '"':
+            end = find(b'"', start + 1)
+            if end > 0 and find(b"\\", start, end) < 0:
+                return end + 1
+        elif first != "{":
+            match = _SCALAR_END.search(buffer, start + 1)
+            return match.start() if match else _UNFINISHED
+        data = np.frombuffer(buffer, np.uint8)
+        data.flags.writeable = False  # one compiled signature for bytes and bytearray
+        return _nested_end(data, start)
+
+
+def _parse(text: bytes | bytearray) -> Any:
+    """Parse with this thread's parser; the result must be dropped before the next call.
+
+    A parser never gives memory back, so a long text gets one of its own.
+    """
+    if len(text) > _KEPT_PARSER_NBYTES:
+        return simdjson.Parser().parse(text)
+    if not hasattr(_kept, "parser"):
+        _kept.parser = simdjson.Parser()
+    return _kept.parser.parse(text)
+
+
+def flat_numbers(text: bytes | bytearray) -> NDArray[np.float64] | None:
+    """The finite numbers of a list, or None if it holds anything else.
+
+    The caller has made sure that no list is nested in it: simdjson would flatten that silently.
+    """
+    try:
+        return np.frombuffer(_parse(text).as_buffer(of_type="d"))
+    except (ValueError, TypeError, RuntimeError):
+        return None
+
+
+def plain_value(text: bytes | bytearray, vector_field: str | None = None) -> Any:
+    """The value as Python objects, or ``...`` if simdjson refuses it or it repeats a field.
+
+    If an object's only list is in ``vector_field``, it comes as an array, which is several times quicker.
+    """
+    try:
+        value = _parse(text)
+        if not isinstance(value, simdjson.Object):
+            return _plain(value)
+        if vector_field is None or text.find(b"[", text.find(b"[") + 1) >= 0 or len(value) > 32:
+            fields = value.as_dict()
+        else:
+            fields = {name: _plain(value[name], name == vector_field) for name in value}
+        return fields if len(fields) == len(value) else ...
+    except (ValueError, TypeError, KeyError, RuntimeError):
+        return ...
+
+
+def _plain(value: Any, as_array: bool = False) -> Any:
+    if isinstance(value, simdjson.Array):
+        return np.frombuffer(value.as_buffer(of_type="d")) if as_array else value.as_list()
+    return value.as_dict() if isinstance(value, simdjson.Object) else value

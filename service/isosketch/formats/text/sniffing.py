@@ -1,0 +1,289 @@
+"""How a delimited text is cut into cells, and how that is told from its first lines."""
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from isosketch.errors import InvalidBatch, MalformedBody
+from isosketch.formats.columns import VECTOR_NAMES, is_id_name
+from isosketch.formats.options import DELIMITERS, flag, quote
+from isosketch.formats.reading import MAX_ROW_NBYTES, ReadState, RowFault
+from isosketch.formats.text.cells import INTEGER, MISSING, NUMBER, is_number, is_vector_cell
+from isosketch.formats.text.decoding import check_row_nbytes
+
+# The csv module's limit is global, and too low for a whole vector in one cell. Rows have a limit of ours.
+csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_NBYTES))
+
+_OPEN_LIST = re.compile(r"\s*+\[\s*+[-+.0-9][^\]]*+")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_GLUED = re.compile(r"(?:\t\[?[-+]?[0-9]++\.?|[,;|](?: *+\[)?[-+]?[0-9]++\.)[0-9]*+(?:[eE][-+]?[0-9]++)?$")
+# What stands around a table and is never a row: psql's rule and row count, and Markdown's fence.
+_FRAME = re.compile(r"(?:-{3,}+(?:\+-{3,}+)*+|\([0-9]++ rows?\)|```[a-z]*+)\s*+")
+_SCORED_CELLS = 64
+
+# From this width on, a first row that reads 0,1,2,… above fractions is no coincidence.
+_TELLING_WIDTH = 8
+_LONG_FRACTION = re.compile(r"[.,][0-9]{6}")
+_USUAL_NAMES = {"name", "label", "text", "word", "title", "class", "target"}
+_WORD = re.compile(r"[^\W\d_]{3}")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    quotes: bool
+
+    def records(self, lines: Iterator[str], reading: ReadState) -> Iterator[tuple[list[str], int]]:
+        """The cells and the length of each record that is not blank; ``reading.line`` is where it starts."""
+        line_number = reading.line
+        pieces: list[str] = []
+
+        def continued(first: str) -> Iterator[str]:
+            nbytes = 0
+            for line in _starting_with(first, lines):
+                pieces.append(line)
+                check_row_nbytes(nbytes := nbytes + len(line), reading)
+                yield line
+
+        for line in lines:
+            reading.line = line_number = line_number + 1
+            nbytes = len(line)
+            if _FRAME.fullmatch(line):
+                continue
+            if self.quotes and '"' in line:
+                pieces.clear()
+                cells = self._quoted(continued(line), pieces)
+                line_number += len(pieces) - 1
+                nbytes = sum(map(len, pieces))
+            elif self.delimiter == " ":
+                cells = line.split()
+            else:
+                cells = line.rstrip("\r\n").split(self.delimiter)
+            if self.delimiter == "," and "[" in line:
+                cells = _join_lists(cells)
+            if any(map(str.strip, cells)):
+                yield cells, nbytes
+
+    def _quoted(self, lines: Iterator[str], pieces: list[str]) -> list[str]:
+        try:
+            cells = next(csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=True))
+        except csv.Error as error:
+            # Padding between a closing quote and the delimiter is the one slip that cannot hide a row.
+            padded = re.sub(f'" +(?={re.escape(self.delimiter)}|[\r\n]|$)', '"', pieces[0])
+            if len(pieces) == 1 and padded != pieces[0]:
+                pieces[0] = padded
+                return self._quoted(iter([padded]), pieces)
+            problem = (
+                "a quote is never closed" if "end of data" in str(error) else "text follows a closing quote"
+            )
+        else:
+            # In a list of words, two that hold a quote would swallow the rows between them.
+            if self.delimiter == " " and len(pieces) > 1 and _is_whole_row(pieces[0], len(cells)):
+                raise _quote_fault("a quoted cell spans lines that are each a whole row")
+            # In unquoted TSV, a text that starts with a quote would swallow the rows up to the next quote.
+            if self.delimiter != "\t" or not any("\n" in cell and "\t" in cell for cell in cells):
+                return cells
+            problem = "a quoted cell spans lines and holds tabs, so it may be several rows"
+            if pieces[0].count("\t") != len(cells) - 1 or len(cells) > 1 + pieces[-1].count("\t"):
+                return cells
+        raise _quote_fault(problem)
+
+
+def _quote_fault(problem: str) -> RowFault:
+    advice = f"if quotes are plain text here, give {flag('quotes', False)}"
+    return RowFault(f"{problem}; {advice}", kind=MalformedBody)
+
+
+def _is_whole_row(line: str, n_cells: int) -> bool:
+    words = line.split()
+    return len(words) >= n_cells - 1 > 1 and "[" not in line and all(map(is_number, words[2 - n_cells :]))
+
+
+def _starting_with(first: str, lines: Iterator[str]) -> Iterator[str]:
+    yield first
+    # Not `yield from`, which would close `lines` when this generator is dropped.
+    for line in lines:  # noqa: UP028
+        yield line
+
+
+def _join_lists(cells: list[str]) -> list[str]:
+    """Put ``[1,2,3]`` together again where it was written without quotes."""
+    joined: list[str] = []
+    start = None
+    for cell in cells:
+        if start is None and _OPEN_LIST.fullmatch(cell) and is_number(cell.lstrip(" [").strip()):
+            start = len(joined)
+        joined.append(cell)
+        if start is not None and cell.rstrip().endswith("]"):
+            joined[start:] = [",".join(joined[start:])]
+            start = None
+    if start is not None:
+        joined[start:] = [",".join(joined[start:])]
+    return joined
+
+
+def detect_dialect(head: Sequence[str], delimiter: str | None, reading: ReadState) -> Dialect:
+    """The dialect under which most of the text is numbers or vectors; in a near tie, the more usual one."""
+    quotes = reading.options.quotes is not False
+    if delimiter is not None:
+        return Dialect(delimiter, quotes)
+    present = [d for d in DELIMITERS.values() if d == "\t" or any(d in line for line in head)]
+    best, best_score = None, 0.0
+    for candidate in present:
+        score = _score(Dialect(candidate, quotes), head, reading)
+        if score > 1.05 * best_score:
+            best, best_score = candidate, score
+    return Dialect(best or max(",\t;|", key="".join(head[-1:]).count), quotes)
+
+
+def _score(dialect: Dialect, head: Sequence[str], reading: ReadState) -> float:
+    """The share of values in the lower rows, away from titles. A long row is judged by its first cells."""
+    rows: list[list[str]] = []
+    scratch = ReadState(None, max_row_nbytes=reading.max_row_nbytes)
+    try:
+        for cells, _ in dialect.records(iter(head), scratch):
+            rows.append(cells[:_SCORED_CELLS])
+    except RowFault:
+        # If this is the right delimiter, the fault comes up again when the rows are read.
+        if dialect.quotes:
+            return 0.9 * _score(Dialect(dialect.delimiter, quotes=False), head, reading)
+    rows = rows[max(len(rows) // 2, len(rows) - 8) :]
+    # Under the wrong delimiter, an id and the first number after it share a cell.
+    plausible = [row for row in rows if is_vector_cell(row[0].strip()) or not _GLUED.search(row[0])]
+    covered = sum((len(cell) + 1) * _weight(cell.strip()) for row in plausible for cell in row)
+    return covered / max(1, sum(len(cell) + 1 for row in rows for cell in row))
+
+
+def _weight(cell: str) -> float:
+    if is_number(cell):
+        return 1.0
+    # Without brackets, a list in one cell is more likely several cells under another delimiter.
+    return (0.8 if cell[-1] not in "]})" and "/" not in cell else 1.0) if is_vector_cell(cell) else 0.0
+
+
+def detect_decimal(cells: Sequence[str]) -> str:
+    """The decimal mark of these data cells. ``1,234`` alone proves nothing: it may be a thousand and more."""
+    commas = [cell for cell in cells if "," in cell and NUMBER["comma"].fullmatch(cell)]
+    if len(commas) <= sum("." in cell for cell in cells):
+        return "point"
+    if all(map(_GROUPED.fullmatch, commas)):
+        raise MalformedBody(
+            f"the comma in {quote(commas[0])} may be a decimal mark or a thousands separator; if it is a "
+            f"decimal mark, give {flag('decimal', 'comma')}, and otherwise save the numbers without it"
+        )
+    return "comma"
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_vector_cell(cell)
+
+
+def find_header(
+    sample: list[list[str]], lines: list[int], reading: ReadState
+) -> tuple[list[str] | None, int]:
+    """The column names, if there are any, and the position in ``sample`` of the first row of data."""
+    if not sample:
+        return None, 0
+    rows = [[cell.strip() for cell in cells] for cells in sample]
+    # The table's shape is that of its lower rows: above them may stand titles.
+    lower = [row for row in rows if any(map(_is_value, row))] or rows[-1:]
+    width = Counter(map(len, reversed(lower))).most_common(1)[0][0]
+    lower = [row for row in lower if len(row) == width][-8:]
+    valued = [i for i in range(width) if any(_is_value(row[i]) for row in lower)]
+    for start, row in enumerate(rows):
+        row = _as_names(row, lower, rows[start + 1 : start + 2])
+        if row and not _is_title(row, width, valued):
+            break
+    else:
+        return None, 0
+    has_header = reading.options.header
+    if has_header is None:
+        below = [cells for cells in rows[start + 1 :] if len(cells) == width]
+        has_header = _is_header(row, below, lines[start], reading)
+    if has_header:
+        return row, start + 1
+    # With no header after them, lines shaped like the rows may be rows that have lost their numbers.
+    for above, line in zip(rows[:start], lines, strict=False):
+        if len(above) == width and above[0] and valued and valued[0] > 0 and not above[0].startswith("# "):
+            raise MalformedBody(
+                f"line {line} has {quote(above[0])} and no numbers, so it is a title or an empty row; "
+                f"if it is a title, give {flag('skip_lines', line)}",
+                line=line,
+            )
+    return None, start
+
+
+def _as_names(row: list[str], lower: list[list[str]], following: list[list[str]]) -> list[str]:
+    """The row as a header would line up with the columns, or nothing if it is a comment."""
+    width = len(lower[0])
+    ids = [cells[0] for cells in lower]
+    # NumPy's savetxt writes its header as a comment. "#" alone may also name a column of row numbers.
+    if row[0].startswith("# ") or (row[0] == "#" and not all(map(INTEGER.fullmatch, ids))):
+        row = row[1:] if row[0] == "#" else [row[0][2:], *row[1:]]
+        return row if len(row) == width else []
+    if len(row) != width - 1 or not all(row) or any(map(_is_value, row)):
+        return row
+    if not any(cells[-1] for cells in lower):
+        return [*row, ""] if width > 2 else row  # only the rows end with a delimiter
+    # R leaves out the name of the column of row names, which are text or count up.
+    counts = all(map(INTEGER.fullmatch, ids)) and len({int(n) - i for i, n in enumerate(ids)}) == 1 < len(ids)
+    if width > 2 and following and any(map(_is_value, following[0])) and (counts or not _is_value(ids[0])):
+        return ["", *row]
+    return row
+
+
+def _is_title(row: list[str], width: int, valued: list[int]) -> bool:
+    filled = [cell for cell in row if cell]
+    if any(_is_value(cell) or cell.lower() in MISSING for cell in filled):
+        return False
+    if len(row) != width and len(filled) != width and filled and _WORD.search(filled[0]):
+        return True
+    # Spreadsheets pad a title with delimiters. A header names every column of data but an index.
+    return any(i >= len(row) or not row[i] for i in valued if i > 0) and len(filled) <= max(1, width // 2)
+
+
+def _is_header(row: list[str], below: list[list[str]], line: int, reading: ReadState) -> bool:
+    values = [cell for cell in row if _is_value(cell) or cell.lower() in MISSING]
+    if not values:
+        if below or len(row) >= (reading.input_dim or 2) or VECTOR_NAMES & {name.lower() for name in row}:
+            return True
+        raise InvalidBatch(f"line {line}: found {quote(' '.join(row))}, expected rows of numbers", line=line)
+    if not all(map(INTEGER.fullmatch, values)):
+        return False
+    # All its numbers are integers, as in the header that pandas gives to unnamed columns.
+    numbered = [i for i, cell in enumerate(row) if INTEGER.fullmatch(cell)][:64]
+    under = [cells[i] for cells in below for i in numbered if i < len(cells) and cells[i]]
+    if under and all(map(is_vector_cell, under)):
+        return True
+    counter = values == [str(i) for i in range(len(values))]
+    rising = all(int(a) < int(b) for a, b in itertools.pairwise(values))
+    # pandas writes every float with a point, so a row of its data would not be bare integers.
+    fractions = 2 * sum(is_number(cell) and not INTEGER.fullmatch(cell) for cell in under) > len(under)
+    named = [cell for i, cell in enumerate(row) if not INTEGER.fullmatch(cell) and (cell or i == 0)]
+    if rising and any(map(is_id_name, named)) and (counter or fractions):
+        return True
+    # R, MATLAB and spreadsheets number from 1.
+    from_one = len(values) > 1 and values == [str(i + 1) for i in range(len(values))]
+    wide = len(values) >= _TELLING_WIDTH
+    if (counter or from_one) and fractions and (wide or _USUAL_NAMES & {n.lower() for n in named}):
+        return True
+    if counter and len(values) > 1 and _computed(under):
+        return True
+    if (counter and (len(values) > 1 or fractions)) or (
+        rising and (any(name and is_id_name(name) for name in named) or (fractions and (wide or from_one)))
+    ):
+        raise MalformedBody(
+            f"line {line} reads {quote(','.join(row))}, which may be a header of column numbers or a row of "
+            f"data; give {flag('header', True)} or {flag('header', False)}",
+            line=line,
+        )
+    return False
+
+
+def _computed(cells: list[str]) -> bool:
+    """Whether a program wrote these numbers: none is a bare integer, and most have many digits."""
+    long = sum(bool(is_number(cell) and _LONG_FRACTION.search(cell)) for cell in cells)
+    return 2 * long > len(cells) and not any(map(INTEGER.fullmatch, cells))

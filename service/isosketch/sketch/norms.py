@@ -1,0 +1,44 @@
+"""A batch: float32 rows, dense or sparse, and the ways to get one from what users hold."""
+
+import numpy as np
+import scipy.sparse
+
+from isosketch.batch import (
+    Batch,
+    Sparse,
+    bad_value,
+    row_of,
+)
+from isosketch.errors import InvalidBatch
+from isosketch.sketch.kernels import lengths
+from isosketch.sketch.kernels.compile import frozen
+
+
+def check_finite(batch: Batch) -> None:
+    """Raise for the first NaN or infinity, naming its place."""
+    values = batch.reshape(-1) if isinstance(batch, np.ndarray) else batch.data
+    entry = lengths.first_not_finite(frozen(values))
+    if entry < 0:
+        return
+    if isinstance(batch, np.ndarray):
+        raise bad_value(entry // batch.shape[1], entry % batch.shape[1], values[entry])
+    raise bad_value(row_of(batch.indptr, entry), int(batch.indices[entry]), values[entry])
+
+
+def unit_rows(batch: Batch) -> Batch:
+    """Each row divided by its length, in the format's order of operations. A zero row is an error."""
+    if isinstance(batch, np.ndarray):
+        values, starts = batch.reshape(-1), np.arange(len(batch) + 1) * batch.shape[1]
+    else:
+        values, starts = batch.data, batch.indptr.astype(np.int64)
+    scaled = np.empty(values.size, dtype=np.float32)
+    row = lengths.normalize(frozen(values), frozen(starts), scaled)
+    if row >= 0:
+        check_finite(batch)
+        raise InvalidBatch(
+            f'row {row} is all zeros: it has no direction, and metric "cosine" needs one', row=row
+        )
+    if isinstance(batch, np.ndarray):
+        return scaled.reshape(batch.shape)
+    unit: Sparse = scipy.sparse.csr_array((scaled, batch.indices, batch.indptr), shape=batch.shape)
+    return unit

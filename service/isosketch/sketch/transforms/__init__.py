@@ -1,1 +1,0 @@
-"""The ways to apply a matrix that several families share."""
