@@ -65,10 +65,10 @@ def _refuse_booleans(rows: Any, array: NDArray[Any]) -> None:
 def _ragged(rows: Any, input_dim: int | None) -> InvalidBatch:
     for number, row in enumerate(rows):
         if not hasattr(row, "__len__"):
-            return InvalidBatch(f"row {number} is a {type(row).__name__}; expected numbers", row=number)
+            return InvalidBatch(f"found a {type(row).__name__}; expected numbers", row=number)
         input_dim = input_dim or len(row)
         if len(row) != input_dim:
-            return InvalidBatch(f"row {number} has {len(row)} values; expected {input_dim}", row=number)
+            return InvalidBatch(f"found {len(row)} values; expected {input_dim}", row=number)
     return InvalidBatch("a row holds a nested list; expected numbers")
 
 
@@ -94,7 +94,7 @@ def to_float32(array: NDArray[Any]) -> Dense:
 
 def bad_value(row: int, column: int, value: object) -> InvalidBatch:
     return InvalidBatch(
-        f"row {row}, column {column}: found {value}; expected a finite number within float32's ±3.4e38",
+        f"found {value}; expected a finite number within float32's ±3.4e38",
         row=row,
         column=column,
     )
@@ -126,7 +126,7 @@ def sparse_batch(indptr: ArrayLike, indices: ArrayLike, values: ArrayLike, input
     if columns.size and (columns.min() < 0 or columns.max() >= input_dim):
         entry = int(np.argmax((columns < 0) | (columns >= input_dim)))
         row = row_of(starts, entry)
-        raise InvalidBatch(f"row {row}: found index {columns[entry]}; expected 0 to {input_dim - 1}", row=row)
+        raise InvalidBatch(f"found index {columns[entry]}; expected 0 to {input_dim - 1}", row=row)
     columns = columns.astype(np.int64, copy=False)
     follows = np.ones(columns.size + 1, dtype=bool)
     follows[starts] = False
@@ -135,7 +135,7 @@ def sparse_batch(indptr: ArrayLike, indices: ArrayLike, values: ArrayLike, input
         columns, numbers = columns[order], numbers[order]
         for entry in np.flatnonzero(follows[1:-1] & (columns[1:] == columns[:-1]))[:1]:
             row, column = row_of(starts, entry), int(columns[entry])
-            raise InvalidBatch(f"row {row}: index {column} is repeated", row=row, column=column)
+            raise InvalidBatch(f"index {column} is repeated", row=row, column=column)
     try:
         data = to_float32(numbers)
     except InvalidBatch as error:

@@ -3,21 +3,53 @@
 ``code`` is stable: the service puts it in a problem's ``type``, and the client raises the same class again.
 """
 
-from typing import ClassVar
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar, Self
 
 
 class IsosketchError(Exception):
-    """Base of every error that isosketch raises on purpose.
+    """The base of every error that isosketch raises on purpose.
 
-    ``context`` holds JSON values that a program can act on, such as ``row`` and ``column``.
+    Attributes:
+        context: JSON values that a program can act on. ``file``, ``row``, ``line`` and ``column`` give
+            the place of the error. Rows and columns count from 0, and lines from 1.
+        problem: What is wrong, without the place.
+        detail: The place and the problem in one sentence. ``str(error)`` is the same.
     """
 
     code: ClassVar[str] = "error"
 
-    def __init__(self, detail: str, **context: object) -> None:
-        super().__init__(detail)
-        self.detail = detail
+    def __init__(self, /, detail: str, **context: object) -> None:
+        place = _place(context)
+        # An error that comes from the service, or from a pickle, already starts with its place.
+        self.problem = detail.removeprefix(place)
+        self.detail = place + self.problem
         self.context = context
+        super().__init__(self.detail)
+
+    def at(self, **place: object) -> Self:
+        """The same error with a new ``file``, ``row``, ``line`` or ``column``. None changes nothing."""
+        known = {name: value for name, value in place.items() if value is not None}
+        return type(self)(self.problem, **self.context | known)
+
+    def shifted(self, first_row: int) -> Self:
+        """An error about a row of a chunk, as an error about that row of the whole input."""
+        row = self.context.get("row")
+        return self.at(row=row + first_row if isinstance(row, int) else None)
+
+
+def _place(context: Mapping[str, object]) -> str:
+    """The start of a message, such as ``a.csv: row 3 (line 5), column 2: ``."""
+    file, row, line, column = (context.get(name) for name in ("file", "row", "line", "column"))
+    steps = []
+    if row is not None:
+        steps.append(f"row {row}" if line is None else f"row {row} (line {line})")
+    elif line is not None:
+        steps.append(f"line {line}")
+    if steps and column is not None:
+        steps.append(f"column {column}")
+    return "".join(f"{part}: " for part in (file, ", ".join(steps)) if part)
 
 
 class InvalidInput(IsosketchError, ValueError):
@@ -150,3 +182,35 @@ class UploadTimeout(TemporaryFailure):
     """The request body arrived too slowly."""
 
     code = "upload-timeout"
+
+
+def quote(value: object, limit: int = 60) -> str:
+    """A user's value for a message: short, on one line, and with control characters escaped.
+
+    A list or an object may hold vectors, so only its kind is named.
+    """
+    if isinstance(value, str):
+        return repr(value[:limit]) + ("…" if len(value) > limit else "")
+    if isinstance(value, list | tuple):
+        return "a list"
+    if isinstance(value, Mapping):
+        return "an object"
+    if isinstance(value, int) and abs(value) > 10**99:
+        return "a huge number"
+    text = json.dumps(value, default=str)
+    return text[:limit] + ("…" if len(text) > limit else "")
+
+
+def unique_members(
+    pairs: Iterable[tuple[str, Any]], kind: type[IsosketchError] = MalformedBody, noun: str = "field"
+) -> dict[str, Any]:
+    """``pairs`` as a dict, or a ``kind`` error if a name is repeated. It suits ``object_pairs_hook``.
+
+    Of two values with one name, a person would read the first and a parser the last.
+    """
+    members: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in members:
+            raise kind(f"{noun} {quote(name)} is given more than once")
+        members[name] = value
+    return members

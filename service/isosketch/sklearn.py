@@ -20,7 +20,6 @@ except ImportError as error:
 from isosketch.analysis.reconstruction import least_norm
 from isosketch.analysis.theory.targets import spec_for_target
 from isosketch.errors import InvalidBatch, InvalidOption
-from isosketch.sketch import outputs
 from isosketch.sketch.projector import Projector, as_projector
 from isosketch.sketch.spec import Spec
 
@@ -141,7 +140,7 @@ class SketchTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def _adopt(self, projector: Projector) -> Self:
         spec = projector.spec
         self.projector_, self.n_components_ = projector, spec.output_dim
-        self._n_features_out = outputs.sketch_width(spec)
+        self._n_features_out = spec.codec.width
         return self
 
     def __sklearn_tags__(self) -> Any:

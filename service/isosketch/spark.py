@@ -16,18 +16,18 @@ except ImportError as error:
 
 from isosketch.errors import InvalidBatch, InvalidOption, IsosketchError
 from isosketch.formats.parquet import column_batch
-from isosketch.formats.reading import ReadState, renumber
+from isosketch.formats.reading import ReadState
 from isosketch.sketch.projector import Projector, as_projector
 from isosketch.sketch.spec import Spec
 
 __all__ = ["project"]
 
-# Spark has no float16. Float32 holds each such value exactly.
+# By the name of a sketch's dtype. Spark has no float16, but float32 holds each such value exactly.
 _COLUMN_TYPES = {
     "float32": types.ArrayType(types.FloatType()),
     "float16": types.ArrayType(types.FloatType()),
     "int8": types.ArrayType(types.ByteType()),
-    "bits": types.BinaryType(),
+    "uint8": types.BinaryType(),
 }
 _LAST_USED: dict[str, Projector] = {}
 
@@ -51,7 +51,7 @@ def project(
     kept = [position for position in range(len(fields)) if keep_input or position != source]
     if any(fields[position].name.lower() == output_col.lower() for position in kept):
         raise InvalidOption(f"the frame already has a column {output_col!r}; choose another output_col")
-    column_type = _COLUMN_TYPES[projector.spec.output_type]
+    column_type = _COLUMN_TYPES[projector.spec.codec.dtype.name]
     added = types.StructField(output_col, column_type, False, {"projection_id": projector.id})
     schema = types.StructType([*(fields[position] for position in kept), added])
     return frame.mapInArrow(partial(_project_partition, projector, source, kept, output_col), schema)
@@ -96,9 +96,8 @@ def _project_partition(
 
 def _located(error: IsosketchError, batch: Any, source: int, first_row: int) -> IsosketchError:
     task = TaskContext.get()
-    place = f"column {batch.schema.names[source]!r}, partition {task.partitionId() if task else 0}"
-    error = renumber(error, first_row)
-    return type(error)(f"{place}, {error.detail}", **error.context)
+    partition = f"column {batch.schema.names[source]!r}, partition {task.partitionId() if task else 0}"
+    return error.shifted(first_row).at(file=partition)
 
 
 def _column(sketches: NDArray[Any]) -> Any:

@@ -1,17 +1,18 @@
-"""Sketches as the body of an answer: which format, how large, and the bytes."""
+"""Rows as they travel between a client and the service: media types, the ``.npy`` header, and bodies."""
 
 import binascii
 import functools
+import math
+import re
 from collections.abc import Mapping
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import orjson
 from numpy.typing import DTypeLike, NDArray
 
-from isosketch.errors import NotAcceptable
-from isosketch.formats import npy
-from isosketch.formats.options import quote
+from isosketch.batch import Batch
+from isosketch.errors import InvalidBatch, MalformedBody, NotAcceptable, quote
 
 JSON = "application/json"
 NPY = "application/x-npy"
@@ -22,6 +23,89 @@ ENVELOPE_NBYTES = 256
 # Most readers parse a number as float64 and then round to float32. Trying every float32 shows that only
 # this one and its negative have a shortest form that lands on a tie there and comes back as the neighbour.
 _TIE, _CLEAR_OF_TIE = b"7.038531e-26", b"7.0385307e-26"
+
+MAGIC = b"\x93NUMPY"
+_MAX_HEADER_NBYTES = 10_000
+_DESCR = re.compile(r"""["']descr["']\s*:\s*(?:["']([^"']*)["']|\[)""")
+_ORDER = re.compile(r"""["']fortran_order["']\s*:\s*(True|False)""")
+_SHAPE = re.compile(r"""["']shape["']\s*:\s*\(((?:\s*+[0-9]{1,18}+L?\s*+(?:,|(?=\))))*+)\s*\)""")
+_PLAIN_DTYPE = re.compile(
+    r"[<>|=]?(?:[iu][1248]|f[248]|b1|[SU][1-9][0-9]{0,5}|[Mm]8\[(?:[YMWDhms]|[mun]s)\])"
+)
+
+
+class Header(NamedTuple):
+    dtype: np.dtype[Any]
+    fortran_order: bool
+    shape: tuple[int, ...]
+    offset: int
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+def _header_end(start: bytes) -> tuple[int, int]:
+    if not start.startswith(MAGIC):
+        found = "a zip archive such as .npz" if start.startswith(b"PK") else repr(start[:8])
+        raise MalformedBody(f"expected an .npy file, which starts with \\x93NUMPY, found {found}")
+    if len(start) < 12:
+        raise MalformedBody("the .npy header is cut off")
+    if start[6] not in (1, 2, 3):
+        raise MalformedBody(f"found .npy version {start[6]}.{start[7]}, expected 1.0 to 3.0")
+    begin = 10 if start[6] == 1 else 12
+    length = int.from_bytes(start[8:begin], "little")
+    if not 12 <= length <= _MAX_HEADER_NBYTES:
+        raise MalformedBody(f"the .npy header claims {length} bytes, expected 12 to {_MAX_HEADER_NBYTES}")
+    return begin, begin + length
+
+
+@functools.lru_cache(maxsize=64)
+def _parse_header(data: bytes) -> Header:
+    begin, end = _header_end(data[:12])
+    if len(data) < end:
+        raise MalformedBody("the .npy header is cut off")
+    text = data[begin:].decode("latin-1")
+    descr, order, shape = _DESCR.search(text), _ORDER.search(text), _SHAPE.search(text)
+    if not (descr and order and shape):
+        raise MalformedBody(f"the .npy header {quote(text)} has no valid descr, fortran_order and shape")
+    if not _PLAIN_DTYPE.fullmatch(descr[1] or ""):
+        found = quote(descr[1]) if descr[1] else "records"
+        raise not_numbers("pickled Python objects, which are never loaded" if "O" in found else found)
+    sizes = tuple(map(int, re.findall("[0-9]+", shape[1])))
+    return Header(np.dtype(descr[1]), order[1] == "True", sizes, end)
+
+
+def not_numbers(found: object) -> InvalidBatch:
+    return InvalidBatch(f"the array holds {found}; expected float16, float32, float64 or integers")
+
+
+def header_of(body: bytes | memoryview) -> Header:
+    return _parse_header(bytes(body[: _header_end(bytes(body[:12]))[1]]))
+
+
+def read_header(stream: IO[bytes]) -> Header:
+    start = stream.read(12)
+    return _parse_header(start + stream.read(_header_end(start)[1] - 12))
+
+
+def write_header(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
+    """Always 128 bytes, so that it can be written again once the number of rows is known."""
+    text = f"{{'descr': '{dtype.str}', 'fortran_order': False, 'shape': {shape}, }}"
+    return MAGIC + b"\x01\x00\x76\x00" + text.ljust(117).encode() + b"\n"
+
+
+def check_nbytes(header: Header, found: int) -> None:
+    if found != header.nbytes:
+        raise MalformedBody(
+            f"the .npy header promises shape {header.shape} of {header.dtype.name}, which is {header.nbytes} "
+            f"bytes, but {found} follow it: "
+            + (
+                "the data is cut off, or the header is wrong"
+                if found < header.nbytes
+                else "the header is wrong"
+            )
+        )
 
 
 @functools.lru_cache(maxsize=32)
@@ -69,7 +153,7 @@ def write_sketches(
     if media_type != JSON:
         sketches = little_endian(sketches)
         data = sketches.reshape(-1).view(np.uint8).data
-        return data if media_type == RAW else npy.write_header(sketches.dtype, sketches.shape) + data
+        return data if media_type == RAW else write_header(sketches.dtype, sketches.shape) + data
     vectors: object
     if base64:
         vectors = [binascii.b2a_base64(row.data, newline=False).decode() for row in little_endian(sketches)]
@@ -94,3 +178,30 @@ def answer_nbytes(rows: int, width: int, dtype: DTypeLike, media_type: str, base
         # The longest are -128, -0.0000012345678 and -1.2345678901234567e-100, each with a comma.
         row_nbytes = width * {1: 5, 2: 18, 4: 18, 8: 26}[dtype.itemsize] + 3
     return rows * row_nbytes + ENVELOPE_NBYTES
+
+
+def encode_batch(batch: Batch) -> tuple[str, bytes]:
+    """The content type and body that send a batch: .npy if it is dense, JSON if it is sparse."""
+    if isinstance(batch, np.ndarray):
+        return NPY, bytes(write_sketches(batch, NPY))
+    rows = (
+        b'{"indices":%b,"values":%b}' % (json_numbers(batch.indices[a:b]), json_numbers(batch.data[a:b]))
+        for a, b in zip(batch.indptr[:-1].tolist(), batch.indptr[1:].tolist(), strict=True)
+    )
+    return JSON, b'{"vectors":[%b]}' % b",".join(rows)
+
+
+def encoded_row_nbytes(batch: Batch) -> NDArray[np.int64]:
+    """An upper bound on each row's share of ``encode_batch``; ``ENVELOPE_NBYTES`` comes on top once."""
+    if isinstance(batch, np.ndarray):
+        return np.full(len(batch), 4 * batch.shape[1], np.int64)
+    return np.diff(batch.indptr).astype(np.int64) * (11 + 18) + 27
+
+
+def decode_sketches(body: bytes) -> NDArray[Any]:
+    """The rows of an .npy response, as a writable array."""
+    header = header_of(body)
+    check_nbytes(header, len(body) - header.offset)
+    if len(header.shape) != 2 or header.fortran_order:
+        raise MalformedBody(f"expected rows of sketches in C order, found an array of shape {header.shape}")
+    return np.frombuffer(body, header.dtype, offset=header.offset).reshape(header.shape).copy()

@@ -1,40 +1,50 @@
-"""What an analysis will cost before it runs, and how to stop it once it does."""
-
-from __future__ import annotations
+"""The cost of a job, the blocks in which it runs, and the way to cancel it."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-Checkpoint = Callable[[], None]
-"""Called between steps of a long analysis, many times a second. It cancels the analysis by raising."""
-
 BLOCK_ENTRIES = 2**20
-"""Working arrays are made this many entries at a time, whatever the batch and the matrix."""
+"""Working arrays hold about this many entries, whatever the size of the batch and the matrix."""
 
-CHECKPOINT: ContextVar[Callable[[], None] | None] = ContextVar("checkpoint", default=None)
-"""Called between blocks, however deep the loop, so that the caller can stop the work by raising."""
-
-
-def never_cancel() -> None:
-    """The checkpoint that never cancels."""
+_CANCEL_CHECK: ContextVar[Callable[[], None] | None] = ContextVar("cancel_check", default=None)
 
 
 class Cost(NamedTuple):
-    """``work`` is roughly nanoseconds on one core; ``nbytes`` is peak memory beyond the arguments."""
+    """``work`` is roughly nanoseconds on one core. ``nbytes`` is peak memory beyond the arguments."""
 
     work: int
     nbytes: int
 
 
+@contextmanager
+def cancellable(check: Callable[[], None] | None) -> Iterator[None]:
+    """Make every ``checkpoint`` inside the block call ``check``, which cancels the work by raising.
+
+    With None, the check of an enclosing block stays in force.
+    """
+    token = _CANCEL_CHECK.set(check or _CANCEL_CHECK.get())
+    try:
+        yield
+    finally:
+        _CANCEL_CHECK.reset(token)
+
+
+def checkpoint() -> None:
+    """Raise if the caller has cancelled. A long loop calls this many times a second."""
+    if (check := _CANCEL_CHECK.get()) is not None:
+        check()
+
+
 def blocks(count: int, width: int, entries: int = BLOCK_ENTRIES) -> Iterator[slice]:
-    """Slices of ``count`` lines of ``width`` entries each, with about ``entries`` in a slice."""
+    """Split ``count`` rows of ``width`` into slices of about ``entries``, with a checkpoint between them."""
     step = max(1, entries // width)
     for start in range(0, count, step):
-        if start and (checkpoint := CHECKPOINT.get()) is not None:
+        if start:
             checkpoint()
         yield slice(start, min(start + step, count))
 

@@ -16,8 +16,7 @@ from isosketch.analysis.measuring.winograd import winograd_products
 from isosketch.batch import as_batch
 from isosketch.certificates.issue import certify, certify_cost
 from isosketch.models.certificate import CertifyOptions
-from isosketch.sketch import outputs
-from isosketch.work import never_cancel
+from isosketch.work import cancellable
 from tests.analysis.cases import certified, chain, exact_ratios, normal_rows, projector, sparse_rows, stored
 
 
@@ -87,7 +86,7 @@ def test_winograd_products_are_exact_on_integers_of_any_shape(n_rows, width):
 def test_every_distance_within_tight_clusters_far_from_the_origin_is_right(kind):
     rows = 1e5 * normal_rows(3, 200)[np.arange(1100) % 3] + normal_rows(1100, 200, seed=1)
     space = kind(MemoryRows(rows if kind is DenseSpace else as_batch(csr_array(rows))))
-    distances, _ = all_distances(space, never_cancel)
+    distances, _ = all_distances(space)
     np.testing.assert_allclose(distances, squareform(pdist(rows, "sqeuclidean")), rtol=1e-8)
 
 
@@ -112,7 +111,7 @@ def test_sparse_rows_of_any_width_are_measured_as_their_nonzeros(input_dim):
 def test_cosine_compares_directions_with_the_values_really_returned(output_type):
     rows = normal_rows(80, 50) * np.geomspace(1e-20, 1e20, 80, dtype=np.float32)[:, None]
     projection = projector(50, 30, metric="cosine", output_type=output_type)
-    returned = outputs.decode(projection.spec, projection.project(rows))
+    returned = projection.spec.codec.decode(projection.project(rows))
     measured = certified(projection, rows, eps=0.3).measured
     assert measured.distance == "cosine"
     assert_describes(measured, pdist(returned, "sqeuclidean") / (2 * pdist(rows, "cosine")), 0.3)
@@ -247,5 +246,5 @@ def test_a_checkpoint_that_raises_stops_the_measurement():
         if len(calls) == 5:
             raise TimeoutError
 
-    with pytest.raises(TimeoutError):
-        certify(projection, rows, projection.project(rows), checkpoint=give_up)
+    with pytest.raises(TimeoutError), cancellable(give_up):
+        certify(projection, rows, projection.project(rows))

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from isosketch import Projector, sample
-from isosketch.sketch.outputs import decode
 from tests.support import needs
 from tests.support.command import run_command
 from tests.support.postgres import running_postgres
@@ -40,8 +39,8 @@ def test_faiss_keeps_every_output_type_exactly_and_finds_the_neighbors():
         assert index.code_size == sketches[0].nbytes
         # Its ten results score as the best ten of an exhaustive search in NumPy do.
         projector = Projector(example["spec"] | {"output_type": output_type})
-        queries = decode(projector.spec, projector.project(example["queries"]))
-        scores = queries @ decode(projector.spec, sketches).T
+        queries = projector.spec.codec.decode(projector.project(example["queries"]))
+        scores = queries @ projector.spec.codec.decode(sketches).T
         found = np.take_along_axis(scores, example["found"][output_type], axis=1)
         assert np.allclose(found, -np.sort(-scores)[:, :10], rtol=0, atol=1e-5)
     # Chance alone would give 0.01.
@@ -70,7 +69,7 @@ def test_pgvector_indexes_3072_dimensions_once_they_are_2000(database_url, datab
         # HNSW is approximate and built at random; it comes close to an exhaustive search in NumPy.
         projector = Projector(example["projector"].spec.replace(output_type=output_type))
         queries, corpus = (
-            decode(projector.spec, projector.project(example[n])) for n in ("queries", "corpus")
+            projector.spec.codec.decode(projector.project(example[n])) for n in ("queries", "corpus")
         )
         best = np.argsort(-queries @ corpus.T)[:, :10]
         exhaustive = (best[:, :, None] == example["true_neighbors"][:, None]).sum() / best.size

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from isosketch import wire
 from isosketch.batch import as_batch
 from isosketch.errors import (
     InvalidBatch,
@@ -201,7 +202,7 @@ def test_json_numbers_read_back_through_float64_to_the_same_float32():
 def test_every_output_type_survives_every_answer_format_within_its_size_bound(sketches, media_type, base64):
     body = bytes(bodies.write_sketches(sketches, media_type, base64=base64))
     assert len(body) <= bodies.answer_nbytes(*sketches.shape, sketches.dtype, media_type, base64)
-    decoded = bodies.decode_sketches(body, media_type, sketches.dtype, sketches.shape[1])
+    decoded = wire.decode_sketches(body, media_type, sketches.dtype, sketches.shape[1])
     assert (decoded.dtype, decoded.shape, decoded.flags.writeable) == (sketches.dtype, sketches.shape, True)
     assert decoded.tobytes() == sketches.tobytes()
 
@@ -214,7 +215,7 @@ def test_numpy_reads_our_npy():
 def test_a_batch_that_the_client_encodes_is_read_back_unchanged(sparse):
     values = np.concatenate([random_floats(99), 0 * np.abs(random_floats(99))])
     batch = as_batch(scipy.sparse.csr_array(values) if sparse else values)
-    content_type, body = bodies.encode_batch(batch)
-    assert len(body) <= bodies.encoded_row_nbytes(batch).sum() + bodies.ENVELOPE_NBYTES
+    content_type, body = wire.encode_batch(batch)
+    assert len(body) <= wire.encoded_row_nbytes(batch).sum() + wire.ENVELOPE_NBYTES
     again = read_batch(body, content_type, values.shape[1])
     assert (again.toarray() if sparse else again).tobytes() == values.tobytes()

@@ -12,7 +12,6 @@ import scipy.sparse
 from isosketch import Projector
 from isosketch.batch import sparse_batch
 from isosketch.errors import DamagedRecord, InvalidBatch, InvalidOption, InvalidSpec, LimitExceeded
-from isosketch.sketch import outputs
 from isosketch.sketch.families import FAMILIES, orthogonal
 from isosketch.sketch.kernels import exact
 from isosketch.sketch.stored import StoredMatrix
@@ -129,11 +128,11 @@ def test_cosine_sketches_decode_to_unit_vectors(output_type, error):
     plain = Projector(spec("orthogonal", 90, 30)).project(ROWS)
     sketches = projector.project(ROWS * 1000)
     assert (sketches.dtype, sketches[0].nbytes) == (
-        outputs.sketch_dtype(projector.spec),
-        outputs.row_nbytes(projector.spec),
+        projector.spec.codec.dtype,
+        projector.spec.codec.row_nbytes,
     )
     assert (
-        abs(outputs.decode(projector.spec, sketches) - plain / np.linalg.norm(plain, axis=1)[:, None]).max()
+        abs(projector.spec.codec.decode(sketches) - plain / np.linalg.norm(plain, axis=1)[:, None]).max()
         < error
     )
 
@@ -141,7 +140,7 @@ def test_cosine_sketches_decode_to_unit_vectors(output_type, error):
 def test_bits_decode_to_the_signs():
     projector = Projector(spec("orthogonal", 90, 30, output_type="bits"))
     signs = np.sign(Projector(spec("orthogonal", 90, 30)).project(ROWS))
-    assert np.array_equal(outputs.decode(projector.spec, projector.project(ROWS)), signs)
+    assert np.array_equal(projector.spec.codec.decode(projector.project(ROWS)), signs)
 
 
 def test_a_stored_matrix_agrees_with_float64_to_a_millionth():

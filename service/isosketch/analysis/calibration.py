@@ -21,12 +21,11 @@ from isosketch.batch import Batch, as_batch
 from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.models.certificate import CertifyOptions, Measured
 from isosketch.models.dimension import Alternative, CalibrateOptions, Calibration, CurvePoint
-from isosketch.sketch import outputs
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.norms import check_finite, unit_rows
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-from isosketch.work import Checkpoint, Cost, never_cancel
+from isosketch.work import Cost
 
 MAX_HALF_ROWS = 2048
 MAX_L1_HALF_ROWS = 200
@@ -45,7 +44,7 @@ class Trial(NamedTuple):
     pairs: int
 
 
-def calibrate(batch: Batch, options: CalibrateOptions, checkpoint: Checkpoint = never_cancel) -> Calibration:
+def calibrate(batch: Batch, options: CalibrateOptions) -> Calibration:
     """Choose ``output_dim`` on a random half of ``batch``, and report on the other half."""
     batch = as_batch(batch)
     check_finite(batch)
@@ -56,7 +55,7 @@ def calibrate(batch: Batch, options: CalibrateOptions, checkpoint: Checkpoint = 
     used = np.sort(drawn)
     sample = batch[used]
     choice, held_out = (
-        CalibrationSplit(spec, sample, np.sort(np.searchsorted(used, rows)), options.neighbors, checkpoint)
+        CalibrationSplit(spec, sample, np.sort(np.searchsorted(used, rows)), options.neighbors)
         for rows in (drawn[:size], drawn[size:])
     )
 
@@ -68,7 +67,7 @@ def calibrate(batch: Batch, options: CalibrateOptions, checkpoint: Checkpoint = 
             sketcher = pca_sketcher(spec_at, widest, sample, choice.rows)
         else:
             with _numbered_as(used):
-                sketcher = seeded_sketcher(spec_at, widest, sample, checkpoint)
+                sketcher = seeded_sketcher(spec_at, widest, sample)
         # PCA flatters the rows that it was fitted on, so its dimension is read off the others.
         judge = held_out if family == "pca" else choice
         chosen = least_dimension(
@@ -80,7 +79,7 @@ def calibrate(batch: Batch, options: CalibrateOptions, checkpoint: Checkpoint = 
 
     own = explore(spec.family)
     final = None if own.output_dim is None else _spec_at(spec, spec.family, own.output_dim)
-    measured = _measure(final, batch, used[held_out.rows], options, checkpoint) if final else None
+    measured = _measure(final, batch, used[held_out.rows], options) if final else None
     met = measured is not None and _meets(measured, options)
     return Calibration(
         spec=final.to_dict() if final else None,
@@ -183,15 +182,13 @@ def _meets(measured: Measured, options: CalibrateOptions) -> bool:
     return measured.neighbors is not None and measured.neighbors.recall >= options.recall
 
 
-def _measure(
-    spec: Spec, batch: Batch, rows: Indices, options: CalibrateOptions, checkpoint: Checkpoint
-) -> Measured:
+def _measure(spec: Spec, batch: Batch, rows: Indices, options: CalibrateOptions) -> Measured:
     """The figures of the real sketches of ``rows``, with pairs under their numbers in ``batch``."""
     projector, taken = Projector(spec), batch[rows]
     with _numbered_as(rows):
-        comparison = compare(projector, MemoryRows(taken), MemoryRows(projector.project(taken, checkpoint)))
+        comparison = compare(projector, MemoryRows(taken), MemoryRows(projector.project(taken)))
     wanted = CertifyOptions(eps=options.eps, neighbors=options.neighbors, all_pairs_limit=MAX_HALF_ROWS)
-    return measure(spec, comparison, wanted, spec.id, checkpoint).renumbered(rows)
+    return measure(spec, comparison, wanted, spec.id).renumbered(rows)
 
 
 @contextmanager
@@ -202,8 +199,7 @@ def _numbered_as(rows: Indices) -> Iterator[None]:
     except InvalidBatch as error:
         if not isinstance(row := error.context.get("row"), int):
             raise
-        detail = error.detail.replace(f"row {row}", f"row {rows[row]}", 1)
-        raise InvalidBatch(detail, **error.context | {"row": int(rows[row])}) from None
+        raise error.at(row=int(rows[row])) from None
 
 
 def _notes(own: Alternative, met: bool, size: int, options: CalibrateOptions, with_pca: bool) -> list[str]:
@@ -234,18 +230,16 @@ def _notes(own: Alternative, met: bool, size: int, options: CalibrateOptions, wi
 class CalibrationSplit:
     """Half of a sample, searched within itself. Its original distances are worked out once."""
 
-    def __init__(
-        self, spec: Spec, batch: Values, rows: Indices, neighbors: int, checkpoint: Checkpoint
-    ) -> None:
+    def __init__(self, spec: Spec, batch: Values, rows: Indices, neighbors: int) -> None:
         self.rows = rows
-        self._neighbors, self._checkpoint = neighbors, checkpoint
+        self._neighbors = neighbors
         space = input_space(spec, MemoryRows(batch[rows]))
-        self._distances, self._floor = all_distances(space, checkpoint)
+        self._distances, self._floor = all_distances(space)
         self._directions = space.unit
 
     def trial(self, spec: Spec, sketcher: Sketcher) -> Trial:
         space = sketch_space(spec, MemoryRows(sketcher(spec.output_dim, self.rows)))
-        projected, _ = all_distances(space, self._checkpoint)
+        projected, _ = all_distances(space)
         each = np.arange(len(self.rows), dtype=np.int64)
         tally = Tally(None, len(each) ** 2, space.squared)
         tally.add(
@@ -265,7 +259,7 @@ class CalibrationSplit:
         return Trial(point, recall.standard_error, tally.pairs)
 
 
-def seeded_sketcher(spec_at: SpecAt, widest: int, batch: Values, checkpoint: Checkpoint) -> Sketcher:
+def seeded_sketcher(spec_at: SpecAt, widest: int, batch: Values) -> Sketcher:
     """A seeded family's sketches: prefixes of the widest ones if it nests, else made anew each time."""
     spec = spec_at(widest)
     inputs = unit_rows(batch) if spec.metric == "cosine" else batch
@@ -273,11 +267,11 @@ def seeded_sketcher(spec_at: SpecAt, widest: int, batch: Values, checkpoint: Che
     def linear(output_dim: int) -> Projector:
         return Projector(spec_at(output_dim).replace(metric=None, output_type=None, int8_range=None))
 
-    floats = linear(widest).project(inputs, checkpoint)
-    outputs.encode(spec, floats)  # refuses data that the output type's range does not suit
+    floats = linear(widest).project(inputs)
+    spec.codec.encode(floats)  # refuses data that the output type's range does not suit
     if not FAMILIES[spec.family].nested:
         return lambda output_dim, rows: _as_returned(
-            spec_at(output_dim), linear(output_dim).project(inputs[rows], checkpoint)
+            spec_at(output_dim), linear(output_dim).project(inputs[rows])
         )
     power = 0 if spec.metric == "l1" else 0.5
     return lambda output_dim, rows: _as_returned(
@@ -298,5 +292,5 @@ def _as_returned(spec: Spec, floats: NDArray[Any]) -> NDArray[Any]:
     if spec.metric == "cosine":
         lengths = np.sqrt(np.vecdot(floats, floats))[:, None]
         floats = floats / np.where(lengths > 0, lengths, 1)
-    largest = spec.int8_range or float(np.finfo("f2" if spec.output_type == "float16" else "f4").max)
-    return outputs.encode(spec, np.clip(floats, -largest, largest).astype(np.float32))
+    largest = spec.codec.largest
+    return spec.codec.encode(np.clip(floats, -largest, largest).astype(np.float32))

@@ -7,7 +7,7 @@ from isosketch.batch import sparse_batch
 from isosketch.errors import InvalidSpec, LimitExceeded
 from isosketch.sketch.integer_transform import SUM_ENTRIES
 from isosketch.sketch.projector import Projector
-from isosketch.work import Checkpoint, Cost, blocks, indices_of, never_cancel
+from isosketch.work import Cost, blocks, checkpoint, indices_of
 
 MAX_ENTRIES = 2**29
 _SAMPLE_COLUMNS = 256
@@ -15,7 +15,7 @@ _SAMPLE_COLUMNS = 256
 _SMALLEST, _LARGEST = 1e-80, 1e80
 
 
-def dense_columns(projector: Projector, checkpoint: Checkpoint = never_cancel) -> NDArray[np.float64]:
+def dense_columns(projector: Projector) -> NDArray[np.float64]:
     """The transpose of ``projector.matrix()``: shape (input_dim, output_dim)."""
     spec = projector.spec
     _check_size(projector)

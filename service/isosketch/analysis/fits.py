@@ -14,7 +14,7 @@ from isosketch.sketch.kernels.lengths import row_units
 from isosketch.sketch.norms import check_finite, unit_rows
 from isosketch.sketch.spec import Spec
 from isosketch.sketch.stored import StoredMatrix, matrix_address
-from isosketch.work import Checkpoint, Cost, blocks, never_cancel
+from isosketch.work import Cost, blocks, checkpoint
 
 _BLOCK_VALUES = 1 << 22
 
@@ -31,7 +31,7 @@ class Fit(NamedTuple):
     parts: dict[str, bytes]
 
 
-def fit(batch: Batch, options: FitOptions, checkpoint: Checkpoint = never_cancel) -> Fit:
+def fit(batch: Batch, options: FitOptions) -> Fit:
     """A ``matrix`` projection. An import gets the same id everywhere; a fit's last bits depend on LAPACK."""
     planned = _planned_spec(batch, options)
     check_finite(batch)
@@ -48,7 +48,7 @@ def fit(batch: Batch, options: FitOptions, checkpoint: Checkpoint = never_cancel
     elif options.method == "pca":
         weights, mean, _ = fit_pca(rows, planned.output_dim)
     elif options.from_sample:
-        weights, mean = whiten_sample(rows, planned.output_dim, options.shrinkage or 0, checkpoint)
+        weights, mean = whiten_sample(rows, planned.output_dim, options.shrinkage or 0)
     else:
         weights = whiten_covariance(rows, planned.output_dim, options.shrinkage or 0)
     checkpoint()
@@ -176,7 +176,7 @@ def pca_cost(n_rows: int, input_dim: int) -> Cost:
 
 
 def whiten_sample(
-    rows: Dense, output_dim: int, shrinkage: float, checkpoint: Checkpoint = never_cancel
+    rows: Dense, output_dim: int, shrinkage: float
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """W of shape (output_dim, input_dim) for the unbiased covariance of ``rows``, and their mean."""
     n_rows, input_dim = rows.shape
@@ -223,7 +223,7 @@ def _symmetric(given: Dense) -> NDArray[np.float64]:
     if uneven.any():
         row, column = divmod(int(uneven.argmax()), len(matrix))
         raise InvalidBatch(
-            f"a covariance is symmetric, but row {row}, column {column} holds {matrix[row, column]:.6g} "
+            f"a covariance is symmetric, but this entry is {matrix[row, column]:.6g} "
             f"and row {column}, column {row} holds {matrix[column, row]:.6g}",
             row=row,
             column=column,

@@ -20,7 +20,7 @@ from isosketch.models.operations import Privacy, PrivacyOptions, Release
 from isosketch.sketch.norms import check_finite
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-from isosketch.work import BLOCK_ENTRIES, Checkpoint, Cost, blocks, never_cancel
+from isosketch.work import BLOCK_ENTRIES, Cost, blocks, checkpoint
 
 # Sketches are rounded to this many bits below the longest possible one, which leaves an int64 room for noise.
 _GRID_BITS = 36
@@ -66,22 +66,20 @@ class Quantizer:
         return whole
 
 
-def release(
-    projector: Projector, vectors: Any, options: PrivacyOptions, checkpoint: Checkpoint = never_cancel
-) -> Release:
+def release(projector: Projector, vectors: Any, options: PrivacyOptions) -> Release:
     """Noisy sketches (n, output_dim). Each call spends the budget again, on every row."""
     spec = projector.spec
     check_releasable(spec)
     batch = as_batch(vectors, spec.input_dim)
     check_finite(batch)
-    quantize, offset = Quantizer(dense_columns(projector, checkpoint), options), projector.offset()
+    quantize, offset = Quantizer(dense_columns(projector), options), projector.offset()
     grid = quantize.grid
     gaussian = GaussianNoise(quantize.sensitivity / grid, options.privacy_epsilon, options.privacy_delta)
     sketches = np.empty((batch.shape[0], spec.output_dim), dtype=np.float32)
     for some in blocks(len(sketches), max(spec.input_dim, spec.output_dim)):
         rows = densify(batch[some])
         with np.errstate(over="ignore", under="ignore"):
-            sketches[some] = gaussian.add(quantize(rows), checkpoint) * grid + offset
+            sketches[some] = gaussian.add(quantize(rows)) * grid + offset
     if not np.isfinite(sketches).all():
         raise InvalidOption(
             f"the noisy sketches overflow float32; clip_norm {options.clip_norm:g} is too large"
@@ -141,7 +139,7 @@ class GaussianNoise:
                 f"OpenDP finds no noise scale for privacy_epsilon {epsilon} and delta {delta}"
             )
 
-    def add(self, values: NDArray[np.int64], checkpoint: Checkpoint) -> NDArray[np.int64]:
+    def add(self, values: NDArray[np.int64]) -> NDArray[np.int64]:
         """Each value gets a draw of its own, from a secure generator that takes no seed."""
         flat = values.reshape(-1)
         noisy = np.empty_like(flat)

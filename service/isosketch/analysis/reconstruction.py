@@ -12,11 +12,10 @@ from isosketch.analysis.measuring.rows import densify
 from isosketch.batch import Batch, Dense, as_batch
 from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.models.operations import Reconstruction, RecoveryMethod
-from isosketch.sketch import outputs
 from isosketch.sketch.norms import check_finite
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-from isosketch.work import BLOCK_ENTRIES, Checkpoint, Cost, blocks, never_cancel
+from isosketch.work import BLOCK_ENTRIES, Cost, blocks, checkpoint
 
 # A direction that the matrix shrinks by more than this leaves only rounding in a float32 sketch.
 _RESOLVED = 2.0**-23
@@ -34,14 +33,13 @@ def reconstruct(
     projector: Projector,
     sketches: Any,
     method: RecoveryMethod = "least_norm",
-    checkpoint: Checkpoint = never_cancel,
 ) -> Reconstruction:
     """Vectors (n, input_dim) from sketches as ``projector.project`` returns them."""
     spec = projector.spec
     check_reconstructable(spec, method)
     batch = _sketch_batch(spec, sketches)
     count = batch.shape[0]
-    columns, offset = dense_columns(projector, checkpoint), projector.offset()
+    columns, offset = dense_columns(projector), projector.offset()
     result = Reconstruction(
         np.empty((count, spec.input_dim), np.float32), np.zeros(count), np.ones(count, bool)
     )
@@ -50,7 +48,7 @@ def reconstruct(
     for some in blocks(count, max(spec.input_dim, spec.output_dim)):
         checkpoint()
         block = densify(batch[some])
-        targets = outputs.decode(spec, block) - offset
+        targets = spec.codec.decode(block) - offset
         if method == "adjoint":
             vectors = targets @ columns.T
         elif method == "least_norm":
@@ -58,7 +56,7 @@ def reconstruct(
         else:
             slacks = np.sqrt(_rounding_variances(spec, block) @ np.square(to_coordinates).sum(axis=1))
             problems = zip(targets @ to_coordinates, slacks, strict=True)
-            solved = [basis_pursuit(basis, target, slack, checkpoint) for target, slack in problems]
+            solved = [basis_pursuit(basis, target, slack) for target, slack in problems]
             vectors = np.array([vector for vector, _ in solved])
             result.converged[some] = [converged for _, converged in solved]
         result.vectors[some] = _narrowed(vectors, some.start)
@@ -117,12 +115,7 @@ def _row_space(columns: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArr
 
 def _rounding_variances(spec: Spec, sketches: Dense) -> NDArray[np.float64]:
     """Each value's mean squared error from its rounding to the output type, which is not to be fitted."""
-    if spec.output_type == "int8":
-        steps = outputs.decode(spec, np.ones_like(sketches))
-    else:
-        steps = np.ldexp(float(np.finfo(outputs.sketch_dtype(spec)).eps), np.frexp(sketches)[1] - 1)
-        steps[sketches == 0] = 0
-    return np.square(steps) / 12
+    return np.square(spec.codec.steps(sketches)) / 12
 
 
 def _narrowed(vectors: NDArray[np.float64], first_row: int) -> Dense:
@@ -130,13 +123,11 @@ def _narrowed(vectors: NDArray[np.float64], first_row: int) -> Dense:
         narrow = vectors.astype(np.float32)
     for place in np.flatnonzero(~np.isfinite(narrow).all(axis=1))[:1]:
         row = first_row + int(place)
-        raise InvalidBatch(f"row {row}: its reconstruction overflows float32 (±3.4e38)", row=row)
+        raise InvalidBatch("its reconstruction overflows float32 (±3.4e38)", row=row)
     return narrow
 
 
-def basis_pursuit(
-    basis: NDArray[np.float64], target: Vector, slack: float, checkpoint: Checkpoint
-) -> tuple[Vector, bool]:
+def basis_pursuit(basis: NDArray[np.float64], target: Vector, slack: float) -> tuple[Vector, bool]:
     """x, and whether it met both tolerances within ``MAX_STEPS``. The rows of ``basis`` are orthonormal."""
     count, input_dim = basis.shape
     length = float(np.linalg.norm(target))

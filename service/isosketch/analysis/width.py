@@ -22,20 +22,20 @@ from isosketch.errors import InvalidBatch
 from isosketch.models.dimension import PlanRequest, PlanResult, Width, WidthOptions
 from isosketch.sketch.kernels.compile import kernel
 from isosketch.sketch.norms import check_finite
-from isosketch.work import Checkpoint, Cost, never_cancel
+from isosketch.work import Cost, checkpoint
 
 MAX_ROWS = 2000
 DRAWS = 256
 _ESTIMATE_SHARE = 0.1  # of delta, spent on the chance that the draws understate the width
 
 
-def plan_from_batch(batch: Batch, options: WidthOptions, checkpoint: Checkpoint = never_cancel) -> PlanResult:
+def plan_from_batch(batch: Batch, options: WidthOptions) -> PlanResult:
     """The plan for the set of directions between the batch's rows."""
     batch = as_batch(batch)
     check_finite(batch)
     rows = batch[shuffled_rows("width", batch.shape[0])[:MAX_ROWS]]
     chance = _ESTIMATE_SHARE * options.delta
-    width = round(mean_width(rows, checkpoint) + math.sqrt(2 * math.log(1 / chance) / DRAWS) + 5e-5, 4)
+    width = round(mean_width(rows) + math.sqrt(2 * math.log(1 / chance) / DRAWS) + 5e-5, 4)
     request = PlanRequest(
         set=Width(kind="width", width=width), input_dim=batch.shape[1], **options.model_dump()
     ).model_copy(update={"delta": options.delta - chance})
@@ -65,23 +65,23 @@ def width_cost(batch: Batch) -> Cost:
     return Cost(work, (16 << 20) + 24 * n_rows**2 + 16 * n_rows * width + 8 * DRAWS * min(width, 4096))
 
 
-def mean_width(rows: Values, checkpoint: Checkpoint = never_cancel) -> float:
+def mean_width(rows: Values) -> float:
     """The mean, over Gaussian vectors g, of the largest g·s for a unit direction s between two rows."""
     stored = MemoryRows(rows)
     space = SparseSpace(stored) if is_mostly_zero(stored) else DenseSpace(stored)
-    distances, floor = all_distances(space, checkpoint)
+    distances, floor = all_distances(space)
     resolved = (distances > 0) & (distances >= floor) & (distances >= floor[:, None])
     if not resolved.any():
         raise InvalidBatch("a width needs at least two rows that differ by more than float32 rounding")
     inverse = np.divide(1, np.sqrt(distances, out=distances), out=np.zeros_like(distances), where=resolved)
-    shadows, largest = _gaussian_projections(rows, checkpoint), np.zeros(DRAWS)
+    shadows, largest = _gaussian_projections(rows), np.zeros(DRAWS)
     for start in range(0, len(inverse), 64):
         checkpoint()
         _largest_slopes(shadows, inverse, start, min(start + 64, len(inverse)), largest)
     return float(largest.mean())
 
 
-def _gaussian_projections(rows: Values, checkpoint: Checkpoint) -> Floats:
+def _gaussian_projections(rows: Values) -> Floats:
     """The rows times a Gaussian matrix drawn a slab at a time, and only where some row is not zero."""
     columns: Any = rows
     if isinstance(rows, csr_array):

@@ -16,16 +16,15 @@ from starlette.routing import compile_path
 from isosketch.api import problems, routes, state
 from isosketch.api.middleware import Gateway
 from isosketch.api.settings import Settings
-from isosketch.errors import InvalidInput, NotFound
+from isosketch.errors import InvalidInput, NotFound, quote
+from isosketch.models.base import invalid
 
 
 async def _unrouted(request: Request, error: Exception) -> NoReturn:
     """Starlette's own refusals, raised again as errors that the gateway writes as problems."""
     path = request.scope["path"]
     if isinstance(error, RequestValidationError):
-        raise problems.invalid(
-            [{**failure, "loc": failure["loc"][1:]} for failure in error.errors()], "option"
-        )
+        raise invalid([{**failure, "loc": failure["loc"][1:]} for failure in error.errors()], "option")
     assert isinstance(error, HTTPException)
     if error.status_code == 405:
         # Starlette names the methods of the first route at this path only.
@@ -36,11 +35,11 @@ async def _unrouted(request: Request, error: Exception) -> NoReturn:
             for method in route.methods or ()
         )
         raise problems.MethodNotAllowed(
-            f"{problems.quoted(path)} takes {', '.join(allow) or 'GET'}, not {request.method}",
+            f"{quote(path)} takes {', '.join(allow) or 'GET'}, not {request.method}",
             allow=allow or ["GET"],
         )
     if error.status_code == 404:
-        raise NotFound(f"there is nothing at {problems.quoted(path)}; /docs lists the routes")
+        raise NotFound(f"there is nothing at {quote(path)}; /docs lists the routes")
     raise InvalidInput(error.detail)
 
 

@@ -18,7 +18,6 @@ from isosketch.api import schemas, telemetry
 from isosketch.api.limits import costs
 from isosketch.api.limits.budget import RequestBudget
 from isosketch.api.limits.cache import Entry
-from isosketch.api.problems import quoted
 from isosketch.api.schemas import BatchOptions, Options, Projection, RowsOptions
 from isosketch.api.state import AppState
 from isosketch.batch import Batch
@@ -29,6 +28,7 @@ from isosketch.errors import (
     IsosketchError,
     LimitExceeded,
     UnsupportedFormat,
+    quote,
 )
 from isosketch.formats import bodies
 from isosketch.models.certificate import Certificate
@@ -117,7 +117,7 @@ class RequestContext(RequestBudget):
 
     def body_type(self) -> str:
         if self.headers.get(b"content-encoding", b"identity").lower() != b"identity":
-            coding = quoted(self.header(b"content-encoding"))
+            coding = quote(self.header(b"content-encoding"))
             raise UnsupportedFormat(f"Content-Encoding {coding} is not read; send the body uncompressed")
         return bodies.body_type(self.header(b"content-type") or None)
 
@@ -154,7 +154,7 @@ class RequestContext(RequestBudget):
     async def sketches(self, projector: Projector, batch: Batch) -> NDArray[Any]:
         """Project a batch. The caller reserves the memory for the result."""
         sketches = await self.run(
-            lambda: projector.project(batch, self.checkpoint),
+            lambda: projector.project(batch),
             projector.work(batch),
             costs.projection_nbytes(projector, batch),
         )

@@ -12,9 +12,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from isosketch.api import problems, telemetry
 from isosketch.api.context import RequestContext
 from isosketch.api.limits.budget import Abandoned
-from isosketch.api.problems import quoted
 from isosketch.api.routes import vectors
-from isosketch.errors import Forbidden, IsosketchError, Overloaded, Unavailable
+from isosketch.errors import Forbidden, IsosketchError, Overloaded, Unavailable, quote
 
 log = logging.getLogger(__name__)
 
@@ -138,11 +137,11 @@ def check_origin(headers: dict[bytes, bytes], any_host: bool) -> None:
     host = headers.get(b"host", b"localhost")
     if not any_host and not _names_loopback(host):
         raise Forbidden(
-            f"with no API keys only localhost is served, and Host is {quoted(host.decode('latin-1'))}; "
+            f"with no API keys only localhost is served, and Host is {quote(host.decode('latin-1'))}; "
             "create a key with `isosketch keys create`, or serve with --no-auth"
         )
     origin = headers.get(b"origin")
     if origin is not None and origin.partition(b"://")[2].lower() != host.lower():
         raise Forbidden(
-            f"with no API keys other sites are refused, and Origin is {quoted(origin.decode('latin-1'))}"
+            f"with no API keys other sites are refused, and Origin is {quote(origin.decode('latin-1'))}"
         )

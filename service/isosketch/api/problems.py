@@ -1,18 +1,13 @@
 """Errors as RFC 9457 problem documents."""
 
-import json
 import math
-import re
-from collections.abc import Iterable, Mapping
-from typing import Any
 
 import orjson
 from pydantic import BaseModel, ConfigDict, Field
 from starlette.responses import Response
 
 from isosketch import errors
-from isosketch.errors import InvalidOption, IsosketchError
-from isosketch.models.base import plain_message
+from isosketch.errors import IsosketchError
 
 MEDIA_TYPE = "application/problem+json"
 TYPE_PREFIX = "urn:isosketch:problem:"
@@ -111,37 +106,3 @@ def response(error: IsosketchError, request_id: str) -> Response:
     elif isinstance(allow := error.context.get("allow"), list):
         headers["allow"] = ", ".join(allow)
     return Response(orjson.dumps(problem, option=orjson.OPT_SERIALIZE_NUMPY), status, headers, MEDIA_TYPE)
-
-
-def quoted(value: object) -> str:
-    """A caller's value for a message: short, and only its kind when it could hold vectors."""
-    if isinstance(value, list | dict):
-        return "a list" if isinstance(value, list) else "an object"
-    text = repr(value) if isinstance(value, str) else json.dumps(value, default=str)
-    return text if len(text) <= 100 else text[:97] + "..."
-
-
-def invalid(
-    failures: Iterable[Mapping[str, Any]],
-    noun: str,
-    known: Iterable[str] = (),
-    kind: type[IsosketchError] = InvalidOption,
-) -> IsosketchError:
-    """One error from pydantic's list. ``noun`` is "option" or "field"; ``known`` are the accepted names."""
-    # A misspelt name also makes the right one "missing": the misspelling is the cause.
-    failure = min(failures, key=lambda failure: failure["type"] != "extra_forbidden")
-    # Below the top, a location may also name the member of a union that was tried, as in "constrained-int".
-    steps = [str(step) for step in failure["loc"]]
-    place = ".".join(steps[:1] + [step for step in steps[1:] if re.fullmatch(r"\w+", step)])[:60]
-    message = plain_message(failure["msg"])
-    if failure["type"] == "extra_forbidden":
-        detail = f"unknown {noun} {place!r}"
-        if known and len(failure["loc"]) == 1:
-            detail += f"; the {noun}s are {', '.join(known)}"
-    elif failure["type"] == "missing":
-        detail = f"{noun} {place!r} is required"
-    elif place:
-        detail = f"{noun} {place!r}: {message[0].lower()}{message[1:]}; found {quoted(failure.get('input'))}"
-    else:
-        return kind(message)
-    return kind(detail, **{noun: place})

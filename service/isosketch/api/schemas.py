@@ -2,16 +2,17 @@
 
 import json
 from datetime import datetime
-from typing import Annotated, Any, Literal, Self, TypeVar
+from functools import partial
+from typing import Annotated, Literal, Self, TypeVar
 from urllib.parse import parse_qsl
 
 from fastapi import Path
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from isosketch import registry
-from isosketch.api import problems
-from isosketch.errors import InvalidOption, IsosketchError, MalformedBody
+from isosketch.errors import InvalidOption, IsosketchError, MalformedBody, quote, unique_members
 from isosketch.formats.options import ReadOptions
+from isosketch.models.base import invalid
 from isosketch.registry import identifiers
 from isosketch.sketch.spec import Spec
 
@@ -94,21 +95,14 @@ class Projection(Answer):
         )
 
 
-def _unique(pairs: list[tuple[str, Any]], noun: str = "field") -> dict[str, Any]:
-    members: dict[str, Any] = {}
-    for name, value in pairs:
-        if name in members:
-            raise InvalidOption(f"{noun} {problems.quoted(name)} is given more than once")
-        members[name] = value
-    return members
-
-
 def read_query(query: bytes, model: type[Model]) -> Model:
-    given = _unique(parse_qsl(query.decode("latin-1"), keep_blank_values=True), "option")
+    given = unique_members(
+        parse_qsl(query.decode("latin-1"), keep_blank_values=True), InvalidOption, "option"
+    )
     try:
         return model.model_validate(given)
     except ValidationError as error:
-        raise problems.invalid(error.errors(), "option", model.model_fields) from None
+        raise invalid(error.errors(), "option", model.model_fields) from None
 
 
 def _not_json(constant: str) -> None:
@@ -120,7 +114,9 @@ def read_document(
 ) -> Model:
     """``kind`` is the error for a well-formed document that the model refuses."""
     try:
-        document = json.loads(body, object_pairs_hook=_unique, parse_constant=_not_json)
+        document = json.loads(
+            body, object_pairs_hook=partial(unique_members, kind=InvalidOption), parse_constant=_not_json
+        )
         text = json.dumps(document)
     except InvalidOption:
         raise
@@ -128,9 +124,9 @@ def read_document(
         cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
         raise MalformedBody(f"the body is not JSON: {cause if body else 'it is empty'}") from None
     if not isinstance(document, dict):
-        raise kind(f"the body must be a JSON object; found {problems.quoted(document)}")
+        raise kind(f"the body must be a JSON object; found {quote(document)}")
     try:
         # Strict, so that "768" and true are not numbers here any more than they are in a batch.
         return model.model_validate_json(text, strict=True)
     except ValidationError as error:
-        raise problems.invalid(error.errors(), "field", model.model_fields, kind) from None
+        raise invalid(error.errors(), "field", model.model_fields, kind) from None

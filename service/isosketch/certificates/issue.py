@@ -26,11 +26,10 @@ from isosketch.analysis.theory.guarantee import guarantee_for
 from isosketch.batch import Batch, as_batch
 from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.models.certificate import Certificate, CertifyOptions, Form, Guarantee, Measured, Verdict
-from isosketch.sketch import outputs
 from isosketch.sketch.norms import check_finite
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-from isosketch.work import Checkpoint, Cost, never_cancel
+from isosketch.work import Cost, checkpoint
 
 WIDEST_DENSE_FORM = 1 << 14
 """Sparse batches up to this wide are hashed as their dense twins are."""
@@ -53,7 +52,7 @@ class Digests:
     def output_sha256(self) -> str:
         return self._output.hexdigest()
 
-    def add(self, batch: Values, sketches: NDArray[Any], checkpoint: Checkpoint = never_cancel) -> None:
+    def add(self, batch: Values, sketches: NDArray[Any]) -> None:
         n_rows, width = batch.shape
         if self.form == "sparse" and not isinstance(batch, np.ndarray):
             width = 1 + batch.nnz // max(n_rows, 1)
@@ -74,14 +73,13 @@ def certify(
     batch: Batch,
     sketches: NDArray[Any],
     options: CertifyOptions | None = None,
-    checkpoint: Checkpoint = never_cancel,
 ) -> Certificate:
     """An unsigned certificate of ``batch`` and the ``sketches`` that ``projector`` returned for it."""
     batch, sketches = check_sketches(projector.spec, batch, sketches)
     check_corpus(options, batch.shape[0])
     digests = Digests(form_of(batch))
-    digests.add(batch, sketches, checkpoint)
-    return issue(projector, MemoryRows(batch), MemoryRows(sketches), digests, options, checkpoint)
+    digests.add(batch, sketches)
+    return issue(projector, MemoryRows(batch), MemoryRows(sketches), digests, options)
 
 
 def certify_cost(projector: Projector, batch: Batch, options: CertifyOptions | None = None) -> Cost:
@@ -99,8 +97,8 @@ def check_sketches(spec: Spec, batch: Batch, sketches: NDArray[Any]) -> tuple[Ba
     batch = as_batch(batch, spec.input_dim)
     check_finite(batch)
     sketches = np.atleast_2d(sketches)
-    dtype = outputs.sketch_dtype(spec)
-    shape = batch.shape[0], outputs.sketch_width(spec)
+    dtype = spec.codec.dtype
+    shape = batch.shape[0], spec.codec.width
     if sketches.shape != shape or sketches.dtype != dtype:
         raise InvalidBatch(
             f"the sketches of this batch are {dtype} of shape {shape}, "
@@ -126,7 +124,6 @@ def issue(
     sketches: Rows,
     digests: Digests,
     options: CertifyOptions | None,
-    checkpoint: Checkpoint,
 ) -> Certificate:
     """The certificate of rows that are already checked and hashed, wherever they are kept."""
     spec, n_vectors = projector.spec, inputs.shape[0]
@@ -135,7 +132,7 @@ def issue(
     eps = options.eps
     # Draws depend on the data itself, so they are made after it is fixed and a verifier can repeat them.
     seed = f"{spec.id} {digests.input_sha256}"
-    measured = measure(spec, compare(projector, inputs, sketches), options, seed, checkpoint)
+    measured = measure(spec, compare(projector, inputs, sketches), options, seed)
     guarantee = guarantee_for(spec, stages, options.n_points or max(n_vectors, 2), eps, options.delta)
     power = 1 if spec.metric == "l1" else 0.5
     certificate = Certificate(
@@ -230,8 +227,8 @@ class StreamCertifier:
         form: Form | None = None,
     ) -> None:
         self._projector, self._options, self._directory, self._form = projector, options, directory, form
-        dtype = outputs.sketch_dtype(projector.spec)
-        self._sketches = DenseSpool(dtype, outputs.sketch_width(projector.spec), directory)
+        dtype = projector.spec.codec.dtype
+        self._sketches = DenseSpool(dtype, projector.spec.codec.width, directory)
         self._inputs: DenseSpool | SparseSpool | None = None
         self.digests = Digests(form or "dense")
 
@@ -252,10 +249,10 @@ class StreamCertifier:
         self._inputs.append(batch)
         self._sketches.append(sketches)
 
-    def finish(self, checkpoint: Checkpoint = never_cancel) -> Certificate:
+    def finish(self) -> Certificate:
         if self._inputs is None:
             self._inputs = SparseSpool(self._projector.spec.input_dim, self._directory)
-        return issue(self._projector, self._inputs, self._sketches, self.digests, self._options, checkpoint)
+        return issue(self._projector, self._inputs, self._sketches, self.digests, self._options)
 
     def __enter__(self) -> Self:
         return self

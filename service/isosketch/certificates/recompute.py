@@ -12,7 +12,7 @@ from isosketch.errors import InvalidSpec, VerificationFailed
 from isosketch.models.certificate import Certificate
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-from isosketch.work import Checkpoint, never_cancel
+from isosketch.work import checkpoint
 
 TOLERANCE = 1e-7
 """How far a recomputed figure may be from the stated one. BLAS kernels differ by less."""
@@ -22,7 +22,6 @@ def verify_vectors(
     certificate: Certificate,
     batches: Iterable[Batch],
     parts: Mapping[str, Spec | bytes] | None = None,
-    checkpoint: Checkpoint = never_cancel,
     directory: Path | str | None = None,
 ) -> None:
     """Project the vectors again, in any pieces, and check the certificate's digests and figures.
@@ -40,7 +39,7 @@ def verify_vectors(
                     f"and the certificate's have {projector.spec.input_dim}"
                 )
             if batch.shape[0]:
-                stream.add(batch, projector.project(batch, checkpoint))
+                stream.add(batch, projector.project(batch))
         if stream.n_vectors != certificate.n_vectors:
             raise VerificationFailed(
                 f"the certificate is of {certificate.n_vectors} vectors, but these are {stream.n_vectors}"
@@ -49,7 +48,7 @@ def verify_vectors(
             raise VerificationFailed("these are other vectors, or in another order: input_sha256 differs")
         if stream.digests.output_sha256 != certificate.output_sha256:
             raise VerificationFailed("the projection gives other sketches: output_sha256 differs")
-        again = stream.finish(checkpoint)
+        again = stream.finish()
     require_same(_claims(certificate), _claims(again), "the certificate says", "the vectors give", TOLERANCE)
 
 

@@ -14,8 +14,8 @@ from joserfc.jwa import JWSAlgModel
 from joserfc.jwk import OKPKey
 from pydantic import ValidationError
 
-from isosketch.errors import InvalidInput, VerificationFailed
-from isosketch.models.base import describe
+from isosketch.errors import InvalidInput, VerificationFailed, unique_members
+from isosketch.models.base import invalid
 from isosketch.models.certificate import Certificate
 
 ALGORITHM = "EdDSA"
@@ -146,7 +146,7 @@ def read_certificate(document: Document) -> Certificate:
         certificate = Certificate.model_validate(fields)
         content_id = certificate.content_id()
     except ValidationError as error:
-        raise VerificationFailed(f"this is not a certificate: {describe(error)}") from None
+        raise VerificationFailed(f"this is not a certificate: {invalid(error.errors(), 'field')}") from None
     except (ValueError, RecursionError):
         raise VerificationFailed("this is not a certificate: it has no canonical JSON form") from None
     # Validation would fill in a field that was cut out, and read "3" as 3.
@@ -186,14 +186,8 @@ def _fields(document: bytes | str | Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _parse(text: bytes | str) -> dict[str, Any]:
-    def unique(members: list[tuple[str, Any]]) -> dict[str, Any]:
-        # Of two verdicts, a person would read the first and a parser the last.
-        if len(fields := dict(members)) < len(members):
-            raise ValueError("a field appears twice")
-        return fields
-
     try:
-        fields = json.loads(text, object_pairs_hook=unique)
+        fields = json.loads(text, object_pairs_hook=unique_members)
     except (ValueError, RecursionError) as error:
         raise VerificationFailed(f"this is not a certificate's JSON: {error}") from None
     if not isinstance(fields, dict):

@@ -21,7 +21,7 @@ from isosketch.client import Client, Projection
 from isosketch.client.batches import body_nbytes
 from isosketch.errors import InvalidBatch, InvalidOption, LimitExceeded
 from isosketch.formats.files import Source
-from isosketch.formats.reading import Chunk, gather, renumber
+from isosketch.formats.reading import Chunk, gather
 from isosketch.models.certificate import Certificate, CertifyOptions
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
@@ -72,8 +72,7 @@ class Job:
             try:
                 sketches = project(chunk.vectors)
             except InvalidBatch as error:
-                error = renumber(error, chunk.first_row)  # type: ignore[assignment]
-                raise InvalidBatch(f"{self.path}: {error.detail}", **error.context) from None
+                raise error.shifted(chunk.first_row).at(file=str(self.path)) from None
             yield chunk, sketches
 
 
@@ -240,7 +239,7 @@ def sample_of(path: Path, reading: ReadFlags) -> Iterator[Sample]:
         yield sample
     except InvalidBatch as error:
         row = error.context.get("row")
-        placed = renumber(error, int(sample.numbers[row]) - row) if isinstance(row, int) else error
+        placed = error.shifted(int(sample.numbers[row]) - row) if isinstance(row, int) else error
         raise InvalidBatch(f"{path}: {placed.detail}", **placed.context) from None
 
 

@@ -12,10 +12,9 @@ from isosketch.batch import Batch, as_batch
 from isosketch.client.session import Session, known_id, projection_path, unexpected
 from isosketch.client.steps import Steps, compute
 from isosketch.errors import InvalidBatch, IsosketchError, LimitExceeded
-from isosketch.formats.bodies import ENVELOPE_NBYTES, JSON, encode_batch, encoded_row_nbytes
-from isosketch.formats.reading import renumber
 from isosketch.models.resources import Limits, Ref
 from isosketch.sketch.norms import check_finite
+from isosketch.wire import ENVELOPE_NBYTES, JSON, encode_batch, encoded_row_nbytes
 
 T = TypeVar("T")
 
@@ -109,7 +108,7 @@ class Batches(Session):
                     allowed = count // 2
                     continue
                 if isinstance(error, InvalidBatch):
-                    raise renumber(error, start) from None
+                    raise error.shifted(start) from None
                 raise
             found = answer.headers.get(_PROJECTION_HEADER)
             if found is None or found != (pinned or found):

@@ -241,8 +241,7 @@ def error_from(answer: httpx.Response) -> IsosketchError:
     if isinstance(problem, dict) and str(problem.get("type")).startswith(_TYPE_PREFIX):
         kind = _BY_TYPE.get(problem.pop("type"), kind)
         problem.pop("title", None)
-        error = kind(str(problem.pop("detail", answer.reason_phrase)))
-        error.context.update(problem)
+        error = kind(str(problem.pop("detail", answer.reason_phrase)), **problem)
     else:
         moved = f", to {answer.headers['location']!r:.200}" if answer.has_redirect_location else ""
         error = kind(

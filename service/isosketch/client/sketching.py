@@ -13,11 +13,11 @@ from isosketch.client.local import probe
 from isosketch.client.session import projection_path, read, segment, unexpected
 from isosketch.client.steps import Steps, compute, operation
 from isosketch.errors import VerificationFailed
-from isosketch.formats.bodies import NPY, decode_sketches
 from isosketch.models.operations import Privacy, Reconstruction, Release
 from isosketch.models.resources import Answer, Projection, Ref
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
+from isosketch.wire import NPY, decode_sketches
 
 # Noise is slow to draw, and a request that ends unanswered cannot be sent again.
 _PRIVATE_ANSWER_NBYTES = 2**20
@@ -148,6 +148,6 @@ class Sketching(Batches):
 
 def _rows(answer: httpx.Response) -> NDArray[Any]:
     try:
-        return decode_sketches(answer.content, answer.headers.get("content-type"))
+        return decode_sketches(answer.content)
     except ValueError as error:
         raise unexpected(answer, str(error)) from None

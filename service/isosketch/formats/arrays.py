@@ -11,6 +11,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from isosketch import wire
 from isosketch.errors import LimitExceeded, MalformedBody
 from isosketch.formats import npy
 from isosketch.formats.reading import (
@@ -36,7 +37,7 @@ def read_values(stream: IO[bytes], dtype: np.dtype[Any], count: int) -> NDArray[
 class Member(NamedTuple):
     """An array in an archive, read from front to back."""
 
-    header: npy.Header
+    header: wire.Header
     stream: IO[bytes]
 
     def take(self, count: int) -> NDArray[Any]:
@@ -57,7 +58,7 @@ def check_dense_width(width: int) -> None:
 
 
 def dense_rows(
-    stream: IO[bytes], header: npy.Header, shape: tuple[int, int], step: int
+    stream: IO[bytes], header: wire.Header, shape: tuple[int, int], step: int
 ) -> Iterator[NDArray[Any]]:
     """``step`` rows at a time, from a stream that stands at the array's first value."""
     n_rows, width = shape
@@ -76,7 +77,7 @@ def dense_rows(
             yield columns.T
 
 
-def _chunks(file: IO[bytes], header: npy.Header, reading: ReadState) -> Iterator[Chunk]:
+def _chunks(file: IO[bytes], header: wire.Header, reading: ReadState) -> Iterator[Chunk]:
     shape = reading.n_rows, width = npy.batch_shape(header, reading)
     reading.input_dim = width or None
     step = chunk_rows(width)
@@ -85,8 +86,8 @@ def _chunks(file: IO[bytes], header: npy.Header, reading: ReadState) -> Iterator
 
 
 def read_npy(file: IO[bytes], reading: ReadState) -> Iterator[Chunk]:
-    header = npy.read_header(file)
-    npy.check_nbytes(header, reading.nbytes - header.offset)
+    header = wire.read_header(file)
+    wire.check_nbytes(header, reading.nbytes - header.offset)
     return _chunks(file, header, reading)
 
 
@@ -106,7 +107,7 @@ def read_fvecs(file: IO[bytes], reading: ReadState) -> Iterator[Chunk]:
     file.seek(0)
     if not 0 < width < reading.nbytes // 4:
         raise MalformedBody(
-            f"row 0 claims {width} values, in a file of {reading.nbytes} bytes: it is cut off, or not .fvecs",
+            f"it claims {width} values, in a file of {reading.nbytes} bytes: it is cut off, or not .fvecs",
             row=0,
         )
     if width != (reading.input_dim or width):
@@ -120,7 +121,7 @@ def read_fvecs(file: IO[bytes], reading: ReadState) -> Iterator[Chunk]:
     reading.input_dim, reading.n_rows = width, n_rows
     shape, step = (n_rows, width + 1), chunk_rows(width)
     for number, rows in enumerate(
-        dense_rows(file, npy.Header(np.dtype("<i4"), False, shape, 0), shape, step)
+        dense_rows(file, wire.Header(np.dtype("<i4"), False, shape, 0), shape, step)
     ):
         if (wrong := np.flatnonzero(rows[:, 0] != width)).size:
             raise wrong_width(int(rows[wrong[0], 0]), width).at(number * step + int(wrong[0]))
@@ -136,7 +137,7 @@ class RawWriter(Writer):
 
 class NpyWriter(RawWriter):
     def start(self) -> None:
-        self.file.write(npy.write_header(self.dtype, (self.n_rows, self.width)))
+        self.file.write(wire.write_header(self.dtype, (self.n_rows, self.width)))
 
     def finish(self) -> None:
         self.file.seek(0)

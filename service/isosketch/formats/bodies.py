@@ -1,19 +1,16 @@
 """HTTP bodies: batches in and sketches out for the service, and the reverse for its client."""
 
-import binascii
 import functools
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-import orjson
-from numpy.typing import DTypeLike, NDArray
 
+from isosketch import wire
 from isosketch.batch import Batch, to_float32
-from isosketch.errors import InvalidInput, InvalidOption, MalformedBody, UnsupportedFormat
+from isosketch.errors import InvalidInput, InvalidOption, MalformedBody, UnsupportedFormat, quote
 from isosketch.formats import npy
-from isosketch.formats.options import NO_LIMITS, NO_OPTIONS, ReadLimits, ReadOptions, quote
+from isosketch.formats.options import NO_LIMITS, NO_OPTIONS, ReadLimits, ReadOptions
 from isosketch.formats.reading import MAX_ROW_NBYTES, ReadState, assemble, gather
 from isosketch.formats.text.decoding import BLOCK_NBYTES, Block, utf8_blocks
 from isosketch.formats.text.delimited import max_columns, read_table
@@ -25,7 +22,6 @@ from isosketch.wire import (
     NPY,
     RAW,
     answer_nbytes,
-    json_numbers,
     negotiate,
     write_sketches,
 )
@@ -44,9 +40,6 @@ __all__ = [
     "ReadOptions",
     "answer_nbytes",
     "body_type",
-    "decode_sketches",
-    "encode_batch",
-    "encoded_row_nbytes",
     "negotiate",
     "parse_nbytes",
     "parse_work",
@@ -112,9 +105,9 @@ def read_batch(
         start, end = bytes(body[: npy.RAW_SAMPLE_NBYTES]), bytes(body[-npy.RAW_SAMPLE_NBYTES :])
         header = npy.raw_header(start, end, len(body), input_dim)
         array = np.frombuffer(body, header.dtype).reshape(npy.batch_shape(header, reading))
-    elif media_type == NPY or body[:6] == npy.MAGIC:
+    elif media_type == NPY or body[:6] == wire.MAGIC:
         # The eighth byte of every .npy file is a NUL.
-        if body[:6] == npy.MAGIC and body[7:8] != b"\0":
+        if body[:6] == wire.MAGIC and body[7:8] != b"\0":
             raise MalformedBody(f"the .npy header is cut off or damaged; {_CURL_ADVICE}")
         array = npy.view(memoryview(body), reading)
     else:
@@ -158,40 +151,3 @@ def parse_work(body_nbytes: int, content_type: str | None) -> int:
 def warm_up() -> None:
     """Compile the kernel that JSON objects need, so that no request waits for it."""
     read_batch(b'[{"vector": [0]}]', JSON, 1)
-
-
-def encode_batch(batch: Batch) -> tuple[str, bytes]:
-    """The content type and body that send a batch: .npy if it is dense, JSON if it is sparse."""
-    if isinstance(batch, np.ndarray):
-        return NPY, bytes(write_sketches(batch, NPY))
-    rows = (
-        b'{"indices":%b,"values":%b}' % (json_numbers(batch.indices[a:b]), json_numbers(batch.data[a:b]))
-        for a, b in zip(batch.indptr[:-1].tolist(), batch.indptr[1:].tolist(), strict=True)
-    )
-    return JSON, b'{"vectors":[%b]}' % b",".join(rows)
-
-
-def encoded_row_nbytes(batch: Batch) -> NDArray[np.int64]:
-    """An upper bound on each row's share of ``encode_batch``; ``ENVELOPE_NBYTES`` comes on top once."""
-    if isinstance(batch, np.ndarray):
-        return np.full(len(batch), 4 * batch.shape[1], np.int64)
-    return np.diff(batch.indptr).astype(np.int64) * (11 + 18) + 27
-
-
-def decode_sketches(
-    body: bytes, content_type: str | None, dtype: DTypeLike = np.float32, width: int | None = None
-) -> NDArray[Any]:
-    """The sketches in an answer, as a writable array. Only .npy states its own dtype and width."""
-    media_type = body_type(content_type)
-    if media_type == NPY:
-        return npy.view(memoryview(body), ReadState(width)).copy()
-    wire = np.dtype(dtype).newbyteorder("<")
-    try:
-        if media_type == RAW:
-            return np.frombuffer(body, wire).reshape(-1, width or 0).astype(dtype)
-        rows = orjson.loads(body)["vectors"]
-        if rows and isinstance(rows[0], str):
-            rows = [np.frombuffer(binascii.a2b_base64(row), wire) for row in rows]
-        return np.array(rows, dtype).reshape(len(rows), width or (-1 if rows else 0))
-    except (ValueError, TypeError, KeyError, OverflowError) as error:
-        raise MalformedBody(f"the answer does not hold {wire.name} sketches: {error}") from None

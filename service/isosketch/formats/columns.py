@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Literal
 
-from isosketch.errors import InvalidBatch, InvalidOption, MalformedBody
-from isosketch.formats.options import flag, quote
+from isosketch.errors import InvalidBatch, InvalidOption, MalformedBody, quote
+from isosketch.formats.options import flag
 from isosketch.formats.reading import ReadState
 
 VECTOR_NAMES = {"vector", "vectors", "embedding", "embeddings", "sketch"}

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import IO
 
 from isosketch.batch import Batch
-from isosketch.errors import InvalidOption, IsosketchError, UnsupportedFormat
+from isosketch.errors import InvalidOption, IsosketchError, UnsupportedFormat, quote
 from isosketch.formats.arrays import FvecsWriter, NpyWriter, RawWriter, read_fvecs, read_npy, read_raw
 from isosketch.formats.atomic import StrPath, atomic_file, check_output
 from isosketch.formats.npz import NpzWriter, read_npz
-from isosketch.formats.options import NO_OPTIONS, ReadOptions, quote
-from isosketch.formats.reading import Chunk, ParsedRow, ReadState, assemble, gather, renumber
+from isosketch.formats.options import NO_OPTIONS, ReadOptions
+from isosketch.formats.reading import Chunk, ParsedRow, ReadState, assemble, gather
 from isosketch.formats.text.decoding import BLOCK_NBYTES, Block, gunzip, utf8_blocks
 from isosketch.formats.text.delimited import CsvWriter, PgvectorWriter, TsvWriter, read_copy_text, read_table
 from isosketch.formats.text.json_documents import JsonLinesWriter, JsonWriter, read_json_file, read_json_lines
@@ -34,7 +34,6 @@ __all__ = [
     "open_batches",
     "open_output",
     "read_file",
-    "renumber",
 ]
 
 

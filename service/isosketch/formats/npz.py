@@ -14,12 +14,20 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from isosketch import wire
 from isosketch.batch import Batch, sparse_batch
-from isosketch.errors import InvalidBatch, InvalidOption, IsosketchError, MalformedBody, UnsupportedFormat
+from isosketch.errors import (
+    InvalidBatch,
+    InvalidOption,
+    IsosketchError,
+    MalformedBody,
+    UnsupportedFormat,
+    quote,
+)
 from isosketch.formats import npy
 from isosketch.formats.arrays import Member, dense_rows
 from isosketch.formats.columns import VECTOR_NAMES, is_id_name, listing
-from isosketch.formats.options import flag, quote
+from isosketch.formats.options import flag
 from isosketch.formats.reading import (
     CHUNK_ROWS,
     CHUNK_TEXT_NBYTES,
@@ -29,7 +37,6 @@ from isosketch.formats.reading import (
     ReadState,
     chunk_rows,
     finite_float32,
-    renumber,
 )
 from isosketch.formats.text.decoding import check_expansion
 from isosketch.formats.writing import Writer, as_text, scalar_kind
@@ -80,11 +87,11 @@ def _open_arrays(archive: zipfile.ZipFile, stack: ExitStack, reading: ReadState)
             raise zipfile.BadZipFile(f"{quote(name)} lies outside it, or is in it twice")
         stream = stack.enter_context(archive.open(member))
         try:
-            header = npy.read_header(stream)
+            header = wire.read_header(stream)
         except InvalidBatch:
             reading.skipped.append(name)
             continue
-        npy.check_nbytes(header, member.file_size - header.offset)
+        wire.check_nbytes(header, member.file_size - header.offset)
         arrays[name] = Member(header, stream)
     return arrays
 
@@ -95,7 +102,7 @@ def _choose(arrays: dict[str, Member], reading: ReadState) -> str:
         return named
     unread = [name for name in reading.skipped if name == named or name.lower() in VECTOR_NAMES]
     if unread or (reading.skipped and all(len(a.header.shape) < 2 for a in arrays.values())):
-        raise npy.not_numbers("pickled Python objects or records, which are never loaded")
+        raise wire.not_numbers("pickled Python objects or records, which are never loaded")
     if named is not None:
         raise InvalidOption(f"vector_column names {quote(named)}; the arrays are {listing(arrays)}")
     shapes = {name: a.header.shape for name, a in arrays.items() if a.header.dtype.kind in "fiu"}
@@ -194,7 +201,7 @@ def _sparse_chunks(pieces: _Pieces, width: int) -> Iterator[Batch]:
         try:
             check_finite(vectors := sparse_batch(indptr, indices, values, width))
         except IsosketchError as error:
-            raise renumber(error, first) from None
+            raise error.shifted(first) from None
         yield vectors
         first += len(indptr) - 1
 
@@ -284,7 +291,7 @@ class NpzWriter(Writer):
             dtype = np.dtype(f"<U{max(max(map(len, piece)) for piece in self.texts(name)) or 1}")
         else:
             dtype = np.dtype(kind).newbyteorder("<")
-        member.write(npy.write_header(dtype, (self.n_rows,)))
+        member.write(wire.write_header(dtype, (self.n_rows,)))
         step = CHUNK_TEXT_NBYTES // dtype.itemsize + 1
         for piece in self.texts(name) if kind == "str" else self.pieces(name):
             for start in range(0, len(piece), step):
@@ -294,7 +301,7 @@ class NpzWriter(Writer):
         with zipfile.ZipFile(self.file, "w") as archive:
             taken = {self.sketch_name()}
             with archive.open(zipfile.ZipInfo(f"{self.sketch_name()}.npy"), "w", force_zip64=True) as member:
-                member.write(npy.write_header(self.dtype, (self.n_rows, self.width)))
+                member.write(wire.write_header(self.dtype, (self.n_rows, self.width)))
                 self.sketches.seek(0)
                 shutil.copyfileobj(self.sketches, member)
             for name in self.names:

@@ -9,7 +9,8 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from isosketch.errors import InvalidOption, LimitExceeded
+from isosketch.errors import InvalidOption, LimitExceeded, quote
+from isosketch.models.base import invalid
 
 DELIMITERS = {"comma": ",", "tab": "\t", "semicolon": ";", "pipe": "|", "space": " "}
 
@@ -58,8 +59,7 @@ class ReadOptions(BaseModel):
         try:
             return cls.model_validate(options)
         except ValidationError as error:
-            first = error.errors()[0]
-            raise InvalidOption(f"option {first['loc'][0]}: {first['msg'].lower()}") from None
+            raise invalid(error.errors(), "option") from None
 
     def width(self, input_dim: int | None) -> int | None:
         """The width that rows must have, from the projection or from the option."""
@@ -123,8 +123,3 @@ def flag(option: str, value: object) -> str:
     if isinstance(value, bool):
         return f"?{option}={str(value).lower()} (--{'' if value else 'no-'}{dashed})"
     return f"?{option}={value} (--{dashed} {value})"
-
-
-def quote(text: str) -> str:
-    """A user's text for a message: short, on one line, with control characters and stray bytes escaped."""
-    return repr(text[:40]) + ("…" if len(text) > 40 else "")

@@ -12,12 +12,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from isosketch import wire
 from isosketch.batch import Batch
-from isosketch.errors import InvalidBatch, IsosketchError, MalformedBody
-from isosketch.formats import npy
+from isosketch.errors import InvalidBatch, IsosketchError, MalformedBody, quote
 from isosketch.formats.arrays import check_dense_width, dense_rows
 from isosketch.formats.columns import Column, choose_layout
-from isosketch.formats.options import quote
 from isosketch.formats.reading import (
     CHUNK_TEXT_NBYTES,
     CHUNK_VALUES,
@@ -31,7 +30,6 @@ from isosketch.formats.reading import (
     finite_float32,
     gather,
     not_float32,
-    renumber,
     wrong_width,
 )
 from isosketch.formats.text.cells import is_vector_cell
@@ -191,7 +189,7 @@ class _Reader:
                 for column, name in enumerate(names[start : start + together], start):
                     spool.write(_number_column(table.column(name), name, column, first_row).data)
             spool.seek(0)
-            for rows in dense_rows(spool, npy.Header(np.dtype(np.float32), True, shape, 0), shape, step):
+            for rows in dense_rows(spool, wire.Header(np.dtype(np.float32), True, shape, 0), shape, step):
                 yield np.ascontiguousarray(rows)
 
 
@@ -203,7 +201,7 @@ def column_batch(values: Any, reading: ReadState, first_row: int) -> Batch:
         try:
             return gather(assemble(_records(values, reading), reading), reading.input_dim)
         except IsosketchError as error:
-            raise renumber(error, first_row) from None
+            raise error.shifted(first_row) from None
     values = getattr(values, "storage", values)
     widths = pc.list_value_length(values).to_numpy()
     width = reading.input_dim or int(widths[0])

@@ -1,6 +1,5 @@
 """Rows, as the text readers give them one by one, gathered into chunks with their faults located."""
 
-import re
 import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping
@@ -59,10 +58,7 @@ class RowFault(Exception):
         self.problem, self.column, self.kind = problem, column, kind
 
     def at(self, row: int, line: int | None = None) -> IsosketchError:
-        place = f"row {row}" + (f" (line {line})" if line else "")
-        place += "" if self.column is None else f", column {self.column}"
-        context = {"row": row, "column": self.column, "line": line or None}
-        return self.kind(f"{place}: {self.problem}", **{k: v for k, v in context.items() if v is not None})
+        return self.kind(self.problem).at(row=row, line=line or None, column=self.column)
 
 
 @dataclass(slots=True)
@@ -101,20 +97,11 @@ def not_float32(value: float) -> str:
     return f"found {'NaN' if np.isnan(value) else 'infinity'}, expected a finite number"
 
 
-def renumber(error: IsosketchError, first_row: int) -> IsosketchError:
-    """An error about a row of a chunk, as one about that row of the whole input."""
-    row = error.context.get("row")
-    if not first_row or not isinstance(row, int):
-        return error
-    detail = re.sub(rf"\b([Rr]ow) {row}\b", rf"\1 {row + first_row}", error.detail, count=1)
-    return type(error)(detail, **{**error.context, "row": row + first_row})
-
-
 def finite_float32(array: NDArray[Any], first_row: int = 0) -> NDArray[np.float32]:
     try:
         check_finite(rounded := to_float32(array))
     except IsosketchError as error:
-        raise renumber(error, first_row) from None
+        raise error.shifted(first_row) from None
     return rounded
 
 
@@ -215,7 +202,7 @@ class _ChunkBuilder:
                 sparse_batch(indptr, indices, values, self.reading.input_dim), columns, self.first_row
             )
         except IsosketchError as error:
-            raise renumber(error, self.first_row) from None
+            raise error.shifted(self.first_row) from None
 
 
 def _as_sparse(row: NDArray[np.float32]) -> SparseRow:

@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from isosketch.errors import InvalidBatch, MalformedBody
-from isosketch.formats.options import flag, quote
+from isosketch.errors import InvalidBatch, MalformedBody, quote
+from isosketch.formats.options import flag
 from isosketch.formats.reading import Columns, RowFault
 from isosketch.wire import little_endian
 

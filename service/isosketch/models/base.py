@@ -1,12 +1,12 @@
 """The bases of every request and result in this package, and the ranges that they share."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from isosketch.errors import InvalidOption
+from isosketch.errors import InvalidOption, IsosketchError, quote
 
 # pydantic writes a limit of 1e-100 with all its zeros.
 _LONG_DECIMAL = re.compile(r"(?<=equal to )(0\.0{6,}1|10{12,})$")
@@ -37,17 +37,41 @@ class Options(Record):
         try:
             return cls.model_validate(fields)
         except ValidationError as error:
-            raise InvalidOption(describe(error)) from None
+            raise invalid(error.errors(), "option", cls.model_fields) from None
 
 
-def describe(error: ValidationError) -> str:
-    """The first few faults of a validation, in one line."""
-    faults = []
-    for fault in error.errors()[:5]:
-        place = ".".join(str(step)[:60] for step in fault["loc"])
-        message = plain_message(fault["msg"])
-        faults.append(f"{place}: {message}" if place else message)
-    return "; ".join(faults)
+def invalid(
+    failures: Sequence[Mapping[str, Any]],
+    noun: str,
+    known: Collection[str] = (),
+    kind: type[IsosketchError] = InvalidOption,
+) -> IsosketchError:
+    """One error of class ``kind`` from pydantic's ``error.errors()``.
+
+    ``noun`` says what the names are, such as "option" or "field". ``known`` lists the accepted names.
+    """
+    # A misspelt name also makes the right one "missing". The misspelling is the cause.
+    unknown = [failure for failure in failures if failure["type"] == "extra_forbidden"]
+    problems: dict[str, str] = {}
+    for failure in unknown[:1] or failures:
+        # Below the top, a location may also name the member of a union, as in "constrained-int".
+        steps = [str(step) for step in failure["loc"]]
+        name = ".".join(steps[:1] + [step for step in steps[1:] if re.fullmatch(r"\w+", step)])[:60]
+        problems.setdefault(name, _describe(failure, noun, name, known))
+    first = next(iter(problems))
+    return kind(". ".join(list(problems.values())[:5]), **({noun: first} if first else {}))
+
+
+def _describe(failure: Mapping[str, Any], noun: str, name: str, known: Collection[str]) -> str:
+    message = plain_message(failure["msg"])
+    if failure["type"] == "extra_forbidden":
+        advice = f"; the {noun}s are {', '.join(known)}" if known and len(failure["loc"]) == 1 else ""
+        return f"unknown {noun} {name!r}{advice}"
+    if failure["type"] == "missing":
+        return f"{noun} {name!r} is required"
+    if not name:
+        return message
+    return f"{noun} {name!r}: {message[0].lower()}{message[1:]}; found {quote(failure.get('input'))}"
 
 
 def plain_message(message: str) -> str:

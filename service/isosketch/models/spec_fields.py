@@ -1,10 +1,9 @@
 """The fields of a spec, each checked by itself. ``spec.py`` checks them against one another."""
 
 import re
-import reprlib
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
 MAX_INPUT_DIM = 2**32
 MAX_OUTPUT_DIM = 2**20
@@ -84,18 +83,3 @@ class SpecFields(BaseModel):
     )
     output_type: OutputType | None = Field(None, description="The type of a sketch's values.")
     int8_range: Int8Range | None = Field(None, description="`int8`: the value that becomes 127.")
-
-
-def describe(error: ValidationError) -> str:
-    """One line for each wrong field: its name, what was expected and what was found."""
-    lines: dict[str, str] = {}
-    for item in error.errors(include_url=False):
-        name = str(item["loc"][0]) if item["loc"] else "spec"
-        if item["type"] == "extra_forbidden":
-            line = f"unknown field {reprlib.repr(name)}; a spec has {', '.join(SpecFields.model_fields)}"
-        else:
-            found = item["input"]
-            shown = "a huge number" if isinstance(found, int) and abs(found) > 1e99 else reprlib.repr(found)
-            line = f"{name}: {item['msg'].removeprefix('Value error, ')}; found {shown}"
-        lines.setdefault(name, line)
-    return ". ".join(list(lines.values())[:5])

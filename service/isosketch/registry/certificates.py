@@ -7,9 +7,9 @@ from typing import Any
 
 import orjson
 
-from isosketch.errors import InvalidOption, NotFound, QuotaExceeded
+from isosketch.errors import InvalidOption, NotFound, QuotaExceeded, quote
 from isosketch.registry.connection.backend import PREFIX, Backend
-from isosketch.registry.identifiers import check_team, quoted
+from isosketch.registry.identifiers import check_team
 from isosketch.registry.records import seal, unseal
 from isosketch.registry.settings import Quota
 
@@ -59,7 +59,7 @@ class Certificates:
             if (stored := await self._backend.read("GET", f"{PREFIX}:{address}")) is not None:
                 certificate: dict[str, Any] = orjson.loads(unseal(address, stored))
                 return certificate
-        raise NotFound(f"there is no certificate {quoted(certificate_id)}; it may have expired")
+        raise NotFound(f"there is no certificate {quote(certificate_id)}; it may have expired")
 
     async def ids(self) -> AsyncIterator[tuple[str, str, int]]:
         """The team, id and time of expiry of every certificate."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import limits
 
-from isosketch.errors import InvalidOption, NotFound
+from isosketch.errors import InvalidOption, NotFound, quote
 
 DEFAULT_TEAM = "default"
 MAX_SHARED_TEAMS = 100
@@ -23,11 +23,6 @@ MATRIX_ADDRESS = r"mat_[0-9a-f]{32}"
 _REFERENCE = re.compile(rf"(?:({TEAM}):)?(?!prj_)({NAME})(?:@([1-9][0-9]{{0,17}}))?")
 
 
-def quoted(text: str) -> str:
-    """A caller's text as it may appear in a message: escaped and short."""
-    return repr(text if len(text) <= 80 else text[:80] + "…")
-
-
 def is_id(ref: str) -> bool:
     """Whether ``ref`` is a projection id, which always means the same map, and not a name, which moves."""
     return re.fullmatch(PROJECTION_ID, ref) is not None
@@ -36,7 +31,7 @@ def is_id(ref: str) -> bool:
 def check_team(team: str) -> str:
     if not re.fullmatch(TEAM, team):
         raise InvalidOption(
-            f"{quoted(team)} cannot be a team: use 1 to 63 lower-case letters, digits, '-' and '_', "
+            f"{quote(team)} cannot be a team: use 1 to 63 lower-case letters, digits, '-' and '_', "
             "starting with a letter or digit"
         )
     return team
@@ -63,7 +58,7 @@ class NameReference:
         match = _REFERENCE.fullmatch(ref)
         if match is None:
             raise NotFound(
-                f"{quoted(ref)} is neither a projection id ('prj_' and 32 hex digits) "
+                f"{quote(ref)} is neither a projection id ('prj_' and 32 hex digits) "
                 "nor a name (name, name@3 or team:name)"
             )
         return cls(match[1] or team, match[2], int(match[3]) if match[3] else None)
@@ -74,7 +69,7 @@ class NameReference:
         match = _REFERENCE.fullmatch(ref)
         if match is None or match[3]:
             raise InvalidOption(
-                f"{quoted(ref)} cannot be a name: use 1 to 128 letters, digits, '.', '-' and '_', "
+                f"{quote(ref)} cannot be a name: use 1 to 128 letters, digits, '.', '-' and '_', "
                 "starting with a letter or digit but not with 'prj_'"
             )
         return cls.parse(team, ref)
@@ -86,5 +81,5 @@ def parse_rate(rate: str) -> limits.RateLimitItem:
     except ValueError:
         item = None
     if item is None or item.amount < 1:
-        raise InvalidOption(f"{quoted(rate)} is not a rate; write one such as '100/second' or '5000/minute'")
+        raise InvalidOption(f"{quote(rate)} is not a rate; write one such as '100/second' or '5000/minute'")
     return item

@@ -6,8 +6,8 @@ neighbour shares can ever change what it means.
 
 from collections.abc import Iterable, Sequence
 
-from isosketch.errors import Conflict, DamagedRecord, Forbidden, InvalidOption, NotFound, Retired
-from isosketch.registry.identifiers import NAME, TEAM, NameReference, check_audience, is_id, quoted
+from isosketch.errors import Conflict, DamagedRecord, Forbidden, InvalidOption, NotFound, Retired, quote
+from isosketch.registry.identifiers import NAME, TEAM, NameReference, check_audience, is_id
 from isosketch.registry.records import Name, NameVersion, Projection, now
 from isosketch.registry.transactions import Page, Table, Transaction, cursor_at, drop_damaged, start_of_page
 
@@ -25,7 +25,7 @@ class Names:
         """
         name = await self._own(team, name)
         if not is_id(projection_id):
-            raise InvalidOption(f"{quoted(projection_id)} is not a projection id ('prj_' and 32 hex digits)")
+            raise InvalidOption(f"{quote(projection_id)} is not a projection id ('prj_' and 32 hex digits)")
 
         async def decide(transaction: Transaction) -> tuple[Name, bool]:
             await own_live_projection(transaction, team, projection_id, "named")

@@ -4,9 +4,9 @@ import asyncio
 import re
 from collections.abc import Callable, Iterable
 
-from isosketch.errors import Conflict, DamagedRecord, Forbidden, InvalidSpec, NotFound
+from isosketch.errors import Conflict, DamagedRecord, Forbidden, InvalidSpec, NotFound, quote
 from isosketch.registry.connection.backend import PREFIX
-from isosketch.registry.identifiers import MATRIX_ADDRESS, PROJECTION_ID, check_audience, is_id, quoted
+from isosketch.registry.identifiers import MATRIX_ADDRESS, PROJECTION_ID, check_audience, is_id
 from isosketch.registry.names import Names, own_live_projection, retired
 from isosketch.registry.records import Matrix, Name, Projection, now
 from isosketch.registry.transactions import Page, Table, Transaction, cursor_at, drop_damaged, start_of_page
@@ -79,7 +79,7 @@ class Projections:
             elif re.fullmatch(MATRIX_ADDRESS, address):
                 parts[address] = await read_matrix(self._table, team, address, reserve)
             else:
-                raise InvalidSpec(f"{quoted(address)} is neither a projection id nor a matrix address")
+                raise InvalidSpec(f"{quote(address)} is neither a projection id nor a matrix address")
         return parts
 
     async def list(self, team: str, cursor: str | None = None, limit: int = 100) -> Page[Projection]:

@@ -18,9 +18,8 @@ from typing import Generic, TypeVar
 
 import orjson
 
-from isosketch.errors import DamagedRecord, InvalidOption, Overloaded, QuotaExceeded
+from isosketch.errors import DamagedRecord, InvalidOption, Overloaded, QuotaExceeded, quote
 from isosketch.registry.connection.backend import PREFIX, Backend
-from isosketch.registry.identifiers import quoted
 from isosketch.registry.records import Record, UnknownFormat
 from isosketch.registry.settings import Quota
 
@@ -213,9 +212,7 @@ def start_of_page(cursor: str | None, limit: int, spelling: str) -> str:
     except ValueError:
         place = ""
     if not re.fullmatch(spelling, place):
-        raise InvalidOption(
-            f"{quoted(cursor)} is not a cursor of this list; pass next_cursor as it was given"
-        )
+        raise InvalidOption(f"{quote(cursor)} is not a cursor of this list; pass next_cursor as it was given")
     return place
 
 

@@ -141,7 +141,7 @@ def check_terms(batch: Batch) -> None:
             batch[row] if isinstance(batch, np.ndarray) else batch.data[slice(*batch.indptr[row : row + 2])]
         )
         if values.size > exact.MAX_TERMS and np.count_nonzero(values) > exact.MAX_TERMS:
-            raise LimitExceeded(f"row {row} has more than {exact.MAX_TERMS} non-zero values", row=row)
+            raise LimitExceeded(f"found more than {exact.MAX_TERMS} non-zero values", row=row)
 
 
 def sum_entries(

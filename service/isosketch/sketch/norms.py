@@ -36,7 +36,7 @@ def unit_rows(batch: Batch) -> Batch:
     if row >= 0:
         check_finite(batch)
         raise InvalidBatch(
-            f'row {row} is all zeros: it has no direction, and metric "cosine" needs one', row=row
+            'the vector is all zeros, so it has no direction, and metric "cosine" needs one', row=row
         )
     if isinstance(batch, np.ndarray):
         return scaled.reshape(batch.shape)

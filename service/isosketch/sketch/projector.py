@@ -9,14 +9,13 @@ from scipy.sparse import csr_array
 
 from isosketch.batch import Batch, as_batch, shaped_like
 from isosketch.errors import InvalidBatch, InvalidOption
-from isosketch.sketch import outputs
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.kernels.lengths import first_not_finite
 from isosketch.sketch.norms import check_finite, unit_rows
 from isosketch.sketch.spec import NO_PARTS, Parts, Spec
 from isosketch.sketch.transform import MatrixCost, Transform
-from isosketch.work import CHECKPOINT
+from isosketch.work import cancellable
 
 __all__ = ["MatrixCost", "Parts", "Projector", "as_projector"]
 
@@ -64,17 +63,14 @@ class Projector:
         called now and then during long work, and may raise to stop it.
         """
         batch = as_batch(vectors, self.spec.input_dim)
-        previous = CHECKPOINT.set(checkpoint)
-        try:
+        with cancellable(checkpoint):
             sketches = self._transform.apply(unit_rows(batch) if self.spec.metric == "cosine" else batch)
-        finally:
-            CHECKPOINT.reset(previous)
         entry = first_not_finite(frozen(sketches.reshape(-1)))
         if entry >= 0:
             check_finite(batch)
             row = entry // self.spec.output_dim
-            raise InvalidBatch(f"row {row}: its sketch overflows float32 (±3.4e38); scale it down", row=row)
-        return shaped_like(vectors, outputs.finish(self.spec, sketches))
+            raise InvalidBatch("its sketch overflows float32 (±3.4e38); scale it down", row=row)
+        return shaped_like(vectors, self.spec.codec.finish(sketches))
 
     def prepare(self) -> None:
         """Make the matrix now, so that the first batch does not wait for it."""
@@ -114,7 +110,7 @@ class Projector:
         work = self._transform.work(rows, nonzeros)
         if self.spec.metric == "cosine":
             work += 2 * (batch.size + rows * self.spec.output_dim)
-        return work if self.spec.output_type == "float32" else work + 5 * rows * self.spec.output_dim
+        return work if self.spec.codec.lossless else work + 5 * rows * self.spec.output_dim
 
 
 def as_projector(projection: Projector | Spec | Mapping[str, Any]) -> Projector:

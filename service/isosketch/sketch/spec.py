@@ -16,9 +16,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from isosketch.errors import InvalidSpec
 from isosketch.models import spec_fields as field
+from isosketch.models.base import invalid
 from isosketch.models.spec_fields import SpecFields
 from isosketch.sketch.families import FAMILIES, default_family
 from isosketch.sketch.families.family import Basis, Family
+from isosketch.sketch.outputs import CODECS, Codec
 
 __all__ = ["NO_PARTS", "Parts", "Spec", "SpecFields"]
 
@@ -27,7 +29,8 @@ Parts = Mapping[str, "Spec | bytes"]
 
 NO_PARTS: Parts = MappingProxyType({})
 
-_COMMON_FIELDS = {"format", "family", "input_dim", "output_dim", "metric", "output_type", "int8_range"}
+_COMMON_FIELDS = {"format", "family", "input_dim", "output_dim", "metric", "output_type"}
+_CODEC_FIELDS = {name: codec.name for codec in CODECS.values() for name in codec.options}
 
 
 def _omitted_at(default: object) -> Any:
@@ -81,7 +84,7 @@ class Spec(BaseModel):
             given = {name: item for name, item in SpecFields.model_validate(plain) if item is not None}
             return cls.model_validate(_complete(given, parts or None))
         except ValidationError as error:
-            raise InvalidSpec(field.describe(error)) from None
+            raise invalid(error.errors(), "field", SpecFields.model_fields, InvalidSpec) from None
 
     @classmethod
     def parse_complete(cls, value: Spec | Mapping[str, Any], parts: Parts = NO_PARTS) -> Spec:
@@ -118,14 +121,20 @@ class Spec(BaseModel):
         """A spec with some fields changed. Options that stood at their default take the new default."""
         current = self.to_dict()
         family = FAMILIES[self.family]
-        if self.int8_range == _default_int8_range(family, self.output_dim):
-            del current["int8_range"]
+        for name, default in self.codec.defaults(family, self.output_dim).items():
+            if current[name] == default:
+                del current[name]
         if family.seeded:
             bare = {"input_dim": self.input_dim, "output_dim": self.output_dim}
             for name, default in family.complete(bare, None).items():
                 if name in family.options and current[name] == default:
                     del current[name]
         return Spec.parse(current | changes)
+
+    @property
+    def codec(self) -> Codec:
+        """The output type: the dtype and width of a sketch, and how to encode and decode it."""
+        return CODECS[self.output_type](self)
 
     @property
     def basis(self) -> Basis:
@@ -140,17 +149,12 @@ class Spec(BaseModel):
     @property
     def warnings(self) -> list[str]:
         found = FAMILIES[self.family].warnings(self)
-        if self.output_dim > self.input_dim and self.output_type != "bits":
+        if self.output_dim > self.input_dim and not self.codec.packed:
             found.append(
                 f"output_dim {self.output_dim} is above input_dim {self.input_dim}: "
                 "the sketches have more dimensions than the vectors."
             )
-        if self.output_type == "int8" and self.metric != "cosine":
-            found.append(
-                f"int8 values cover ±{self.int8_range:.4g}, whatever the vectors' length. Unless they are of "
-                'about unit length, set int8_range to suit them, or use metric "cosine".'
-            )
-        return found
+        return found + self.codec.warnings()
 
 
 @lru_cache(maxsize=1024)
@@ -158,15 +162,10 @@ def _identify(spec: Spec) -> str:
     return "prj_" + hashlib.sha256(spec.canonical()).hexdigest()[:32]
 
 
-def _default_int8_range(family: Family, output_dim: int) -> float:
-    # A random sketch of a unit vector has values of deviation 1/√k. A stored matrix may put all in one.
-    return min(1.0, 4 / math.sqrt(output_dim)) if family.seeded else 1.0
-
-
 def _complete(given: dict[str, Any], parts: Parts | None) -> dict[str, Any]:
     """``given`` with every default filled in, once its fields are known to agree."""
     family = FAMILIES[given["family"]] if "family" in given else default_family(given)
-    for name in sorted(given.keys() - _COMMON_FIELDS - family.fields):
+    for name in sorted(given.keys() - _COMMON_FIELDS - _CODEC_FIELDS.keys() - family.fields):
         owners = ", ".join(other.name for other in FAMILIES.values() if name in other.fields)
         raise InvalidSpec(f"{name} is not a field of family {family.name}; it belongs to {owners}")
     spec = {"format": 1, "family": family.name, "metric": family.metrics[0], "output_type": "float32"}
@@ -174,11 +173,11 @@ def _complete(given: dict[str, Any], parts: Parts | None) -> dict[str, Any]:
     if family.seeded and "seed" not in complete:
         complete["seed"] = str(secrets.randbits(128))
     _check_metric(family, complete)
-    if complete["output_type"] == "int8":
-        complete.setdefault("int8_range", _default_int8_range(family, complete["output_dim"]))
-    elif "int8_range" in complete:
-        raise InvalidSpec(f"int8_range needs output_type int8; found {complete['output_type']}")
-    return complete
+    codec = CODECS[complete["output_type"]]
+    for name, owner in _CODEC_FIELDS.items():
+        if name in complete and owner != codec.name:
+            raise InvalidSpec(f"{name} needs output_type {owner}; found {codec.name}")
+    return codec.defaults(family, complete["output_dim"]) | complete
 
 
 def _check_metric(family: Family, spec: dict[str, Any]) -> None:

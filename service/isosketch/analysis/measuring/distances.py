@@ -6,7 +6,7 @@ Every distance here is squared, except in the ℓ1 spaces.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ from isosketch.analysis.measuring import kernels
 from isosketch.analysis.measuring.rows import Floats, Indices, Rows, densify, is_mostly_zero, row_width
 from isosketch.analysis.measuring.winograd import inner_products
 from isosketch.models.certificate import Distance
-from isosketch.sketch import outputs
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
@@ -221,7 +220,7 @@ def compare(projector: Projector, inputs: Rows, sketches: Rows) -> Comparison:
     whitening = Whitening(whitener.matrix(), whitener.offset()) if whitener else None
     distance: Distance = "mahalanobis" if whitening else spec.metric
     return Comparison(
-        "angle" if spec.output_type == "bits" else distance,
+        "angle" if spec.codec.signs_only else distance,
         input_space(spec, inputs, whitening),
         sketch_space(spec, sketches),
         input_space(spec, inputs, whitening, directions=True),
@@ -233,7 +232,7 @@ def input_space(
     spec: Spec, rows: Rows, whitening: Whitening | None = None, directions: bool = False
 ) -> Space:
     """The distances that ``spec`` sets out to keep. Signs keep only directions, whatever the metric."""
-    unit = directions or spec.metric == "cosine" or spec.output_type == "bits"
+    unit = directions or spec.metric == "cosine" or spec.codec.signs_only
     if whitening:
         return _WhitenedSpace(rows, unit, whitening, _plain_space(rows, spec.metric == "cosine"))
     return _plain_space(rows, unit, squared=spec.metric != "l1")
@@ -241,10 +240,10 @@ def input_space(
 
 def sketch_space(spec: Spec, rows: Rows, directions: bool = False) -> Space:
     """The distances that a user reads from the sketches really returned."""
-    decode = densify if spec.output_type == "float32" else partial(outputs.decode, spec)
+    decode = densify if spec.codec.lossless else spec.codec.decode
     if spec.metric == "l1":
         return _MedianSpace(rows, squared=False, decode=decode, width=spec.output_dim)
-    if spec.output_type == "bits":
+    if spec.codec.signs_only:
         return _HammingSpace(rows, decode=decode, width=spec.output_dim)
     return DenseSpace(rows, directions, decode=decode, width=spec.output_dim)
 

@@ -13,7 +13,7 @@ from isosketch.analysis.measuring.tally import EXACT_QUANTILES_UP_TO, Tally, rou
 from isosketch.analysis.measuring.tiles import Tile, all_pairs, block_rows, list_length, listed_pairs
 from isosketch.models.certificate import CertifyOptions, Measured, SampleBound, Scatter
 from isosketch.sketch.spec import Spec
-from isosketch.work import Checkpoint, Cost
+from isosketch.work import Cost
 
 ALL_PAIRS_LIMIT = 20_000
 SAMPLE_PAIRS = 250_000
@@ -31,14 +31,12 @@ def with_defaults(spec: Spec, options: CertifyOptions) -> CertifyOptions:
         update={
             "all_pairs_limit": options.all_pairs_limit or max(2, limit),
             "sample_pairs": options.sample_pairs or sample,
-            "neighbors": options.neighbors or (10 if spec.output_type == "bits" else None),
+            "neighbors": options.neighbors or (10 if spec.codec.signs_only else None),
         }
     )
 
 
-def measure(
-    spec: Spec, comparison: Comparison, options: CertifyOptions, seed: str, checkpoint: Checkpoint
-) -> Measured:
+def measure(spec: Spec, comparison: Comparison, options: CertifyOptions, seed: str) -> Measured:
     """The measured part of a certificate. ``seed`` decides every random draw."""
     options = with_defaults(spec, options)
     original, projected = comparison.original, comparison.projected
@@ -48,10 +46,10 @@ def measure(
 
     def tiles(before: Space, after: Space) -> Iterator[Tile]:
         if sample is not None:
-            return listed_pairs(before, after, *sample, checkpoint)
-        return all_pairs(before, after, checkpoint) if count else iter(())
+            return listed_pairs(before, after, *sample)
+        return all_pairs(before, after) if count else iter(())
 
-    before, after = _sample_scatter_pairs(original, projected, seed, checkpoint)
+    before, after = _sample_scatter_pairs(original, projected, seed)
     typical = float(np.median(np.divide(after, before))) if before else 1.0
     tally = Tally(options.eps, count, original.squared, typical)
     for tile in tiles(original, projected):
@@ -68,7 +66,7 @@ def measure(
     if options.neighbors and count:
         queries = _query_count(spec, n_rows)
         figures["neighbors"] = measure_recall(
-            original, projected, options.neighbors, queries, f"{seed} queries", checkpoint
+            original, projected, options.neighbors, queries, f"{seed} queries"
         )
         if original.squared:
             directions = tiles(comparison.original_directions, comparison.projected_directions)
@@ -140,9 +138,7 @@ def _query_count(spec: Spec, n_rows: int) -> int:
     return query_count(n_rows, _l1_pairs(spec) // 2 if spec.metric == "l1" else 1 << 26)
 
 
-def _sample_scatter_pairs(
-    original: Space, projected: Space, seed: str, checkpoint: Checkpoint
-) -> tuple[list[float], list[float]]:
+def _sample_scatter_pairs(original: Space, projected: Space, seed: str) -> tuple[list[float], list[float]]:
     """The distances before and after of a few hundred pairs that have a ratio."""
     n_rows = original.rows.shape[0]
     first: Indices
@@ -152,7 +148,7 @@ def _sample_scatter_pairs(
         first, second = draw_pairs(f"{seed} scatter", n_rows, SCATTER_PAIRS)
     before: list[float] = []
     after: list[float] = []
-    for tile in listed_pairs(original, projected, first, second, checkpoint):
+    for tile in listed_pairs(original, projected, first, second):
         floor = np.maximum(*tile.floors)
         resolved = (tile.original > 0) & (tile.original >= floor)
         before += tile.original[resolved].tolist()

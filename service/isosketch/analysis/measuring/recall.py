@@ -11,7 +11,7 @@ from isosketch.analysis.measuring.rows import Floats, Indices, draw_rows
 from isosketch.analysis.measuring.tally import rounded
 from isosketch.analysis.measuring.tiles import Tile, spans
 from isosketch.models.certificate import Errors, Recall
-from isosketch.work import Checkpoint
+from isosketch.work import checkpoint
 
 _TIE = 1 + 1e-9
 
@@ -51,9 +51,7 @@ def summarise_recall(shares: Floats, neighbors: int) -> Recall:
     )
 
 
-def measure_recall(
-    original: Space, projected: Space, neighbors: int, count: int, seed: str, checkpoint: Checkpoint
-) -> Recall:
+def measure_recall(original: Space, projected: Space, neighbors: int, count: int, seed: str) -> Recall:
     """Search all rows for ``count`` of them, drawn at random unless that is every row."""
     n_rows = original.rows.shape[0]
     neighbors = min(neighbors, n_rows - 1)

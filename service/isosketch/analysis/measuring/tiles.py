@@ -9,7 +9,7 @@ import numpy as np
 
 from isosketch.analysis.measuring.distances import Space
 from isosketch.analysis.measuring.rows import Floats, Indices
-from isosketch.work import Checkpoint
+from isosketch.work import checkpoint
 
 MAX_BLOCK_ROWS = 1024
 MAX_BLOCK_VALUES = 1 << 21
@@ -57,7 +57,7 @@ def spans(original: Space, projected: Space) -> list[tuple[int, int]]:
     return list(pairwise(part * n_rows // count for part in range(count + 1)))
 
 
-def all_pairs(original: Space, projected: Space, checkpoint: Checkpoint) -> Iterator[Tile]:
+def all_pairs(original: Space, projected: Space) -> Iterator[Tile]:
     """Tiles that cover each pair once."""
     runs = spans(original, projected)
     for count, later in enumerate(runs):
@@ -77,9 +77,7 @@ def all_pairs(original: Space, projected: Space, checkpoint: Checkpoint) -> Iter
             )
 
 
-def listed_pairs(
-    original: Space, projected: Space, first: Indices, second: Indices, checkpoint: Checkpoint
-) -> Iterator[Tile]:
+def listed_pairs(original: Space, projected: Space, first: Indices, second: Indices) -> Iterator[Tile]:
     """Tiles that cover the given pairs, in order."""
     step = list_length(original.width, projected.width)
     for start in range(0, len(first), step):
@@ -98,7 +96,7 @@ def listed_pairs(
         )
 
 
-def all_distances(space: Space, checkpoint: Checkpoint) -> tuple[Floats, Floats]:
+def all_distances(space: Space) -> tuple[Floats, Floats]:
     """The whole distance matrix of a few thousand rows at most, and each row's floor."""
     n_rows = space.rows.shape[0]
     distances, floor = np.empty((n_rows, n_rows)), np.empty(n_rows)

@@ -18,6 +18,7 @@ from isosketch.api.limits.admission import (
 from isosketch.api.settings import Settings
 from isosketch.errors import LimitExceeded, UploadTimeout
 from isosketch.registry import DEFAULT_TEAM
+from isosketch.work import cancellable
 
 T = TypeVar("T")
 
@@ -166,7 +167,7 @@ class RequestBudget:
             await self.wait_for(turn)
             try:
                 self.reserve(nbytes, FOR_RUNNING)
-                result = await lane.execute(job)
+                result = await lane.execute(cancellable(self.checkpoint)(job))
             except asyncio.CancelledError:
                 self._abandoned = True
                 raise

@@ -55,4 +55,4 @@ def projection_nbytes(projector: Projector, batch: Batch) -> int:
         nbytes += min(200 * spec.input_dim, 4 * _MAX_BLOCK_BYTES)
     if spec.metric == "cosine":
         nbytes += inputs + floats
-    return nbytes if spec.output_type == "float32" else nbytes + 3 * floats
+    return nbytes if spec.codec.lossless else nbytes + 3 * floats

@@ -19,11 +19,10 @@ from isosketch.errors import InvalidOption
 from isosketch.models.base import NUMBER, Options, Record
 from isosketch.models.dimension import CalibrateOptions, Calibration, CurvePoint
 from isosketch.models.spec_fields import Metric, OutputType
-from isosketch.sketch import outputs
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-from isosketch.work import Checkpoint, Cost, never_cancel
+from isosketch.work import Cost, checkpoint
 
 DRAWING_WORK = 20_000_000
 
@@ -50,7 +49,7 @@ class Experiment(Record):
     """√(2/k) for independent Gaussian entries; less for a random subspace."""
 
 
-def one_vector_many_seeds(options: ExperimentOptions, checkpoint: Checkpoint = never_cancel) -> Experiment:
+def one_vector_many_seeds(options: ExperimentOptions) -> Experiment:
     """Project one fixed, dense unit vector under each seed."""
     spec = _spec(options)
     vector = np.cos(np.arange(spec.input_dim) ** 2.0).astype(np.float32)
@@ -106,12 +105,12 @@ def page(keys_required: bool, max_body_bytes: int) -> str:
     )
 
 
-def calibration(batch: Batch, options: CalibrateOptions, checkpoint: Checkpoint) -> str:
+def calibration(batch: Batch, options: CalibrateOptions) -> str:
     """Dimension against distortion and recall, with a slider over the dimensions that were tried."""
     # Drawn here, since a calibration that misses its target returns no spec, and so no seed.
     if options.seed is None:
         options = options.model_copy(update={"seed": str(secrets.randbits(128))})
-    result = calibrate(batch, options, checkpoint)
+    result = calibrate(batch, options)
     fields = options.model_dump(include=_SPEC_FIELDS, exclude_none=True)
     fields |= {"family": result.family, "input_dim": batch.shape[1]}
     specs = [Spec.parse(fields | {"output_dim": point.output_dim}) for point in result.curve]
@@ -122,7 +121,7 @@ def calibration(batch: Batch, options: CalibrateOptions, checkpoint: Checkpoint)
         options=options,
         shape=batch.shape,
         choices=[
-            _Choice(point, spec, outputs.row_nbytes(spec))
+            _Choice(point, spec, spec.codec.row_nbytes)
             for point, spec in zip(result.curve, specs, strict=True)
         ],
         suggested=dims.index(result.spec["output_dim"]) if result.spec else len(dims) - 1,
@@ -157,9 +156,9 @@ def _curves(
     return plot
 
 
-def experiment(options: ExperimentOptions, checkpoint: Checkpoint) -> str:
+def experiment(options: ExperimentOptions) -> str:
     """One unit vector under many seeds: the histogram of its error, under the law that theory expects."""
-    result = one_vector_many_seeds(options, checkpoint)
+    result = one_vector_many_seeds(options)
     spread = max(result.expected_std, 0.001)
     x = Axis(
         "squared length of the sketch − 1",

@@ -46,7 +46,7 @@ async def plan_from_width(call: Use, options: Annotated[WidthQuery, Query()]) ->
     batch = await call.batch(options, None)
     asked = options.only(dimension.WidthOptions)
     cost = width.width_cost(batch)
-    return call.json(await call.run(lambda: width.plan_from_batch(batch, asked, call.checkpoint), *cost))
+    return call.json(await call.run(lambda: width.plan_from_batch(batch, asked), *cost))
 
 
 @router.post("/calibrate", response_model=dimension.Calibration, openapi_extra=BATCH_BODY)
@@ -55,4 +55,4 @@ async def calibrate(call: Use, options: Annotated[CalibrateQuery, Query()]) -> R
     batch = await call.batch(options, None)
     asked = options.only(dimension.CalibrateOptions)
     cost = calibration.calibrate_cost(batch, asked)
-    return call.json(await call.run(lambda: calibration.calibrate(batch, asked, call.checkpoint), *cost))
+    return call.json(await call.run(lambda: calibration.calibrate(batch, asked), *cost))

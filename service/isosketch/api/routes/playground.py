@@ -15,7 +15,7 @@ from isosketch.api.context import Anyone, Use
 from isosketch.api.pages import playground, rendering, report
 from isosketch.api.pages.playground import ExperimentOptions, experiment_cost
 from isosketch.api.routes.dimension import CalibrateQuery
-from isosketch.errors import IsosketchError, LimitExceeded, NotFound
+from isosketch.errors import IsosketchError, LimitExceeded, NotFound, quote
 from isosketch.formats.bodies import NPY
 from isosketch.models.dimension import CalibrateOptions
 
@@ -80,7 +80,7 @@ def _content(name: str) -> bytes:
 @router.get("/playground/{name}", include_in_schema=False)
 async def playground_file(name: str) -> Response:
     if name not in _FILES:
-        raise NotFound(f"the playground has no file {problems.quoted(name)}")
+        raise NotFound(f"the playground has no file {quote(name)}")
     return Response(_content(name), headers={"cache-control": "no-cache"}, media_type=_FILES[name][1])
 
 
@@ -90,7 +90,7 @@ async def playground_calibration(call: Use, options: Annotated[CalibrateQuery, Q
     asked = options.only(CalibrateOptions)
     work, nbytes = calibrate_cost(batch, asked)
     work += playground.DRAWING_WORK
-    html = await call.run(lambda: playground.calibration(batch, asked, call.checkpoint), work, nbytes)
+    html = await call.run(lambda: playground.calibration(batch, asked), work, nbytes)
     return rendering.response(html)
 
 
@@ -104,5 +104,5 @@ async def playground_experiment(call: Use, options: Annotated[ExperimentOptions,
             limit=_MAX_EXPERIMENT_SECONDS,
         )
     work += playground.DRAWING_WORK
-    html = await call.run(lambda: playground.experiment(options, call.checkpoint), work, nbytes)
+    html = await call.run(lambda: playground.experiment(options), work, nbytes)
     return rendering.response(html)

@@ -10,9 +10,8 @@ from isosketch.analysis.theory.targets import spec_for_target
 from isosketch.api.context import Admin, Manage, Use
 from isosketch.api.limits import costs
 from isosketch.api.openapi import BATCH_BODY, binary, json_body
-from isosketch.api.problems import quoted
 from isosketch.api.schemas import Answer, BatchOptions, Options, PageOptions, Projection, Ref, Sharing
-from isosketch.errors import InvalidSpec, NotFound
+from isosketch.errors import InvalidSpec, NotFound, quote
 from isosketch.formats import bodies
 from isosketch.models import operations
 from isosketch.models.dimension import Target
@@ -116,7 +115,7 @@ async def read_part(
     projector = await call.built(await call.projection(ref))
     part = projector.parts.get(address)
     if part is None:
-        raise NotFound(f"{quoted(address)} is not a part of {projector.id}")
+        raise NotFound(f"{quote(address)} is not a part of {projector.id}")
     return call.json(part.to_dict()) if isinstance(part, Spec) else Response(part, media_type=bodies.RAW)
 
 
@@ -136,9 +135,7 @@ async def fit(call: Manage, options: Annotated[FitQuery, Query()]) -> Response:
     """Store a matrix under the hash of its content, and create the `matrix` projection that applies it."""
     batch = await call.batch(options, None)
     asked = options.only(operations.FitOptions)
-    spec, parts = await call.run(
-        lambda: fits.fit(batch, asked, call.checkpoint), *fits.fit_cost(batch, asked)
-    )
+    spec, parts = await call.run(lambda: fits.fit(batch, asked), *fits.fit_cost(batch, asked))
     # The matrix, and its copy on the way to Redis.
     call.reserve(2 * sum(map(len, parts.values())))
     return await call.create(spec, parts)

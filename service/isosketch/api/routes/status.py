@@ -13,9 +13,8 @@ from starlette.responses import PlainTextResponse, Response
 from isosketch.api import schemas, telemetry
 from isosketch.api.context import Anyone
 from isosketch.api.openapi import describe
-from isosketch.api.problems import quoted
 from isosketch.api.schemas import Answer, Options
-from isosketch.errors import NotFound, Unavailable
+from isosketch.errors import NotFound, Unavailable, quote
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.spec import Spec
 
@@ -144,5 +143,5 @@ async def docs() -> Response:
 @router.get("/docs/{name}")
 async def docs_asset(name: str) -> Response:
     if name not in _ASSETS:
-        raise NotFound(f"the documentation has no file {quoted(name)}")
+        raise NotFound(f"the documentation has no file {quote(name)}")
     return Response(_asset(name), headers={"cache-control": "max-age=3600"}, media_type=_ASSETS[name])

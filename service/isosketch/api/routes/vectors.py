@@ -22,7 +22,6 @@ from isosketch.certificates.issue import certify, certify_cost
 from isosketch.models import operations
 from isosketch.models.certificate import Certificate, CertifyOptions
 from isosketch.registry import Role
-from isosketch.sketch import outputs
 from isosketch.sketch.projector import Projector
 
 router = APIRouter()
@@ -76,8 +75,8 @@ async def project(call: Use, ref: Ref, options: Annotated[ProjectQuery, Query()]
     record = await call.projection(ref)
     call.reject_projecting_if_busy(record.id)
     batch = await call.batch(options, record.spec.input_dim)
-    dtype = outputs.sketch_dtype(record.spec)
-    call.reserve_response(options, batch.shape[0], outputs.sketch_width(record.spec), dtype)
+    dtype = record.spec.codec.dtype
+    call.reserve_response(options, batch.shape[0], record.spec.codec.width, dtype)
     projector = await call.built(record)
     if not options.certify:
         return await call.rows(await call.sketches(projector, batch), options, projector.id)
@@ -113,7 +112,7 @@ async def certify_batch(call: Use, ref: Ref, options: Annotated[CertifyQuery, Qu
     """Measure what the projection does to the distances in a batch, and sign and store the result."""
     record = await call.projection(ref)
     batch = await call.batch(options, record.spec.input_dim)
-    call.reserve(batch.shape[0] * outputs.row_nbytes(record.spec))
+    call.reserve(batch.shape[0] * record.spec.codec.row_nbytes)
     projector = await call.built(record)
     _, certificate = await _certified(call, projector, batch, options.only(CertifyOptions))
     address = f"/v1/certificates/{certificate['id']}"
@@ -136,7 +135,7 @@ async def _certified(
     sketches = await call.sketches(projector, batch)
 
     def issue() -> dict[str, Any]:
-        return signature.sign(certify(projector, batch, sketches, options, call.checkpoint), key).to_dict()
+        return signature.sign(certify(projector, batch, sketches, options), key).to_dict()
 
     certificate = await call.run(issue, work + costs.SIGNING_WORK, nbytes)
     await call.registry.certificates.put(call.team, certificate)
@@ -166,7 +165,7 @@ async def project_private(call: Use, ref: Ref, options: Annotated[PrivateQuery, 
     projector = await call.built(record)
     asked = options.only(operations.PrivacyOptions)
     release = await call.run(
-        lambda: privacy.release(projector, batch, asked, call.checkpoint),
+        lambda: privacy.release(projector, batch, asked),
         *privacy.release_cost(projector, batch.shape[0]),
     )
     response = await call.rows(release.vectors, options, projector.id, {"privacy": release.privacy.to_dict()})
@@ -194,7 +193,7 @@ async def reconstruct(call: Use, ref: Ref, options: Annotated[ReconstructQuery, 
     call.reserve_response(options, batch.shape[0], spec.input_dim, np.float32)
     projector = await call.built(record)
     vectors, residuals, converged = await call.run(
-        lambda: reconstruction.reconstruct(projector, batch, method, call.checkpoint),
+        lambda: reconstruction.reconstruct(projector, batch, method),
         *reconstruction.reconstruct_cost(projector, batch.shape[0], method),
     )
     fields = {"residuals": residuals.tolist(), "converged": converged.tolist()}

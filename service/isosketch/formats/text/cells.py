@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.formats.options import flag, quote
+from isosketch.errors import quote
+from isosketch.formats.options import flag
 from isosketch.formats.reading import Row, RowFault, SparseRow, not_float32
 from isosketch.formats.text.json_scan import flat_numbers
 

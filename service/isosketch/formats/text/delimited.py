@@ -11,9 +11,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.errors import MalformedBody
+from isosketch.errors import MalformedBody, quote
 from isosketch.formats.columns import Column, Layout, choose_layout
-from isosketch.formats.options import flag, quote
+from isosketch.formats.options import flag
 from isosketch.formats.reading import Columns, ParsedRow, ReadState, RowFault
 from isosketch.formats.text.cells import (
     INTEGER,

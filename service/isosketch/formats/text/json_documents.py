@@ -6,8 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from isosketch.errors import InvalidBatch, InvalidOption, MalformedBody
-from isosketch.formats.options import quote
+from isosketch.errors import InvalidBatch, InvalidOption, MalformedBody, quote
 from isosketch.formats.reading import Columns, ParsedRow, ReadState, RowFault
 from isosketch.formats.text.decoding import Block, decode
 from isosketch.formats.text.json_rows import RowReader, by_index, describe, line_records, load

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.errors import InvalidBatch, MalformedBody
+from isosketch.errors import InvalidBatch, MalformedBody, quote
 from isosketch.formats.columns import VECTOR_NAMES, listing
-from isosketch.formats.options import flag, quote
+from isosketch.formats.options import flag
 from isosketch.formats.reading import ParsedRow, ReadState, Row, RowFault, SparseRow, not_float32
 from isosketch.formats.text.cells import base64_row, is_vector_cell, vector_cell
 from isosketch.formats.text.decoding import Block, decode

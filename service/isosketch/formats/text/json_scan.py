@@ -13,8 +13,7 @@ import numpy as np
 import simdjson
 from numpy.typing import NDArray
 
-from isosketch.errors import MalformedBody
-from isosketch.formats.options import quote
+from isosketch.errors import MalformedBody, quote
 from isosketch.formats.reading import ReadState, RowFault
 from isosketch.formats.text.decoding import Block, check_row_nbytes, decode
 from isosketch.sketch.kernels.compile import kernel

@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from isosketch.errors import InvalidBatch, MalformedBody
+from isosketch.errors import InvalidBatch, MalformedBody, quote
 from isosketch.formats.columns import VECTOR_NAMES, is_id_name
-from isosketch.formats.options import DELIMITERS, flag, quote
+from isosketch.formats.options import DELIMITERS, flag
 from isosketch.formats.reading import MAX_ROW_NBYTES, ReadState, RowFault
 from isosketch.formats.text.cells import INTEGER, MISSING, NUMBER, is_number, is_vector_cell
 from isosketch.formats.text.decoding import check_row_nbytes
