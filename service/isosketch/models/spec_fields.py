@@ -8,6 +8,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSche
 MAX_INPUT_DIM = 2**32
 MAX_OUTPUT_DIM = 2**20
 SEED_BITS = 256
+PROJECTION_ID = "prj_[0-9a-f]{32}"
+MATRIX_ADDRESS = "mat_[0-9a-f]{32}"
 
 
 def _seed_text(value: object) -> str:
@@ -46,8 +48,8 @@ InputDim = Annotated[int, Field(strict=True, ge=1, le=MAX_INPUT_DIM)]
 OutputDim = Annotated[int, Field(strict=True, ge=1, le=MAX_OUTPUT_DIM)]
 Density = Annotated[float, Field(strict=True, ge=2.0**-31, le=1, allow_inf_nan=False)]
 Int8Range = Annotated[float, Field(strict=True, ge=1e-30, le=1e30, allow_inf_nan=False)]
-ProjectionId = Annotated[str, Field(strict=True, pattern=r"^prj_[0-9a-f]{32}$")]
-MatrixAddress = Annotated[str, Field(strict=True, pattern=r"^mat_[0-9a-f]{32}$")]
+ProjectionId = Annotated[str, Field(strict=True, pattern=f"^{PROJECTION_ID}$")]
+MatrixAddress = Annotated[str, Field(strict=True, pattern=f"^{MATRIX_ADDRESS}$")]
 Stages = Annotated[tuple[ProjectionId, ...], Field(min_length=2, max_length=8)]
 Seed = Annotated[
     str,
