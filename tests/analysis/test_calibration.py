@@ -8,7 +8,7 @@ from isosketch.analysis.fits import fit_pca
 from isosketch.analysis.measuring.rows import shuffled_rows
 from isosketch.api.pages.playground import ExperimentOptions, one_vector_many_seeds
 from isosketch.errors import InvalidBatch, InvalidOption
-from isosketch.models.dimension import CalibrateOptions
+from isosketch.models.calibration import CalibrateOptions
 from isosketch.sketch.projector import Projector
 from tests.analysis.cases import certified, normal_rows, sparse_rows, topic_rows
 

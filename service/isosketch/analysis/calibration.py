@@ -19,8 +19,8 @@ from isosketch.analysis.measuring.tiles import Tile, all_distances
 from isosketch.analysis.theory.guarantee import least_dimension
 from isosketch.batch import Batch, as_batch
 from isosketch.errors import InvalidBatch, InvalidOption
+from isosketch.models.calibration import Alternative, CalibrateOptions, Calibration, CurvePoint
 from isosketch.models.certificate import CertifyOptions, Measured
-from isosketch.models.dimension import Alternative, CalibrateOptions, Calibration, CurvePoint
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.norms import check_finite, unit_rows
 from isosketch.sketch.projector import Projector

@@ -17,7 +17,7 @@ from isosketch.api.pages.rendering import number
 from isosketch.batch import Batch
 from isosketch.errors import InvalidOption
 from isosketch.models.base import NUMBER, Options, Record
-from isosketch.models.dimension import CalibrateOptions, Calibration, CurvePoint
+from isosketch.models.calibration import CalibrateOptions, Calibration, CurvePoint
 from isosketch.models.spec_fields import Metric, OutputType
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.projector import Projector

@@ -17,7 +17,7 @@ from isosketch.api.pages.playground import ExperimentOptions, experiment_cost
 from isosketch.api.routes.dimension import CalibrateQuery
 from isosketch.errors import IsosketchError, LimitExceeded, NotFound, quote
 from isosketch.formats.bodies import NPY
-from isosketch.models.dimension import CalibrateOptions
+from isosketch.models.calibration import CalibrateOptions
 
 router = APIRouter()
 
