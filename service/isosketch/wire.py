@@ -17,6 +17,9 @@ from isosketch.errors import InvalidBatch, MalformedBody, NotAcceptable, quote
 JSON = "application/json"
 NPY = "application/x-npy"
 RAW = "application/octet-stream"
+CSV = "text/csv"
+TSV = "text/tab-separated-values"
+JSONL = "application/x-ndjson"
 ANSWER_TYPES = (JSON, NPY, RAW)
 ENVELOPE_NBYTES = 256
 
@@ -168,7 +171,7 @@ def write_sketches(
     return orjson.dumps({**(fields or {}), "vectors": vectors})
 
 
-def answer_nbytes(rows: int, width: int, dtype: DTypeLike, media_type: str, base64: bool = False) -> int:
+def response_nbytes(rows: int, width: int, dtype: DTypeLike, media_type: str, base64: bool = False) -> int:
     """An upper bound on the size of ``write_sketches``' result, a certificate aside."""
     dtype = np.dtype(dtype)
     row_nbytes = width * dtype.itemsize
@@ -178,6 +181,9 @@ def answer_nbytes(rows: int, width: int, dtype: DTypeLike, media_type: str, base
         # The longest are -128, -0.0000012345678 and -1.2345678901234567e-100, each with a comma.
         row_nbytes = width * {1: 5, 2: 18, 4: 18, 8: 26}[dtype.itemsize] + 3
     return rows * row_nbytes + ENVELOPE_NBYTES
+
+
+answer_nbytes = response_nbytes
 
 
 def encode_batch(batch: Batch) -> tuple[str, bytes]:

@@ -92,12 +92,14 @@ def read_batch(
     input_dim: int | None,
     options: ReadOptions = NO_OPTIONS,
     limits: ReadLimits = NO_LIMITS,
+    max_rows: int | None = None,
 ) -> Batch:
     """The batch in a request's body; with no ``input_dim``, the first row sets the width.
 
     Binary float32 comes back as a view of ``body``. Binary bodies are not searched for NaN and infinity,
     because the projector finds those in its own pass.
     """
+    limits = limits if max_rows is None else ReadLimits(max_rows)
     media_type, charset = _type_and_charset(content_type)
     input_dim = options.width(input_dim)
     reading = ReadState(input_dim, options, limits, _max_row_nbytes(input_dim), carry=False)
