@@ -34,22 +34,22 @@ def projection() -> Iterator[Result]:
         },
         per=len(rows),
     )
-    yield faster("`hadamard`", times["hadamard"], GAUSSIAN, times[GAUSSIAN], 3)
-    yield faster("`hadamard`", times["hadamard"], "FAISS `HadamardRotation`", times["faiss"], 5)
-    yield faster("`sparse`, dense rows", times["sparse"], "scikit-learn sparse", times["their sparse"], 2)
+    yield faster("`hadamard`", times["hadamard"], GAUSSIAN, times[GAUSSIAN])
+    yield faster("`hadamard`", times["hadamard"], "FAISS `HadamardRotation`", times["faiss"])
+    yield faster("`sparse`, dense rows", times["sparse"], "scikit-learn sparse", times["their sparse"])
     for family in families[2:]:
-        yield faster(f"`{family}`", times[family], GAUSSIAN, times[GAUSSIAN], 0.7)
+        yield faster(f"`{family}`", times[family], GAUSSIAN, times[GAUSSIAN])
 
     theirs = partial(GaussianRandomProjection(256, random_state=0).fit(rows).transform, rows)
     with mock.patch.multiple(integer_transform, Product=BlasProduct, _CACHED_ROWS=512):
         times = race({"ours": partial(projector("gaussian").project, rows), GAUSSIAN: theirs}, per=len(rows))
-    yield faster("`gaussian` on float64 BLAS, as without AVX2", times["ours"], GAUSSIAN, times[GAUSSIAN], 0.4)
+    yield faster("`gaussian` on float64 BLAS, as without AVX2", times["ours"], GAUSSIAN, times[GAUSSIAN])
 
     rows = unit_vectors(1024, 3072)
     theirs = partial(GaussianRandomProjection(1024, random_state=0).fit(rows).transform, rows)
     ours = partial(projector("hadamard", 3072, 1024).project, rows)
     times = race({"ours": ours, GAUSSIAN: theirs}, per=len(rows))
-    yield faster("`hadamard`, 3072→1024", times["ours"], GAUSSIAN, times[GAUSSIAN], 6)
+    yield faster("`hadamard`, 3072→1024", times["ours"], GAUSSIAN, times[GAUSSIAN])
 
 
 def certificate() -> Iterator[Result]:
@@ -61,5 +61,5 @@ def certificate() -> Iterator[Result]:
     }
     times = race(calls, turns=3, seconds=1)
     yield faster(
-        "all-pairs certificate, 3,080 × 768→256", times["ours"], "two `pdist` calls", times["theirs"], 8
+        "all-pairs certificate, 3,080 × 768→256", times["ours"], "two `pdist` calls", times["theirs"]
     )

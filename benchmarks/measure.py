@@ -19,17 +19,13 @@ class Result:
     peer: str = ""
     theirs: str = ""
     ratio: float | None = None
-    goal: float | None = None
 
     def __str__(self) -> str:
         ratio = "" if self.ratio is None else f"{self.ratio:.3g}×"
-        goal = "" if self.goal is None else f"{self.goal:g}×"
-        if self.goal is not None and self.ratio is not None and self.ratio < self.goal:
-            goal += " (missed)"
-        return f"| {self.what} | {self.ours} | {self.peer} | {self.theirs} | {ratio} | {goal} |"
+        return f"| {self.what} | {self.ours} | {self.peer} | {self.theirs} | {ratio} |"
 
 
-HEADER = "| what | isosketch | against | its figure | ratio | goal |\n|---|---|---|---|---|---|"
+HEADER = "| what | isosketch | against | its figure | ratio |\n|---|---|---|---|---|"
 
 
 def duration(seconds: float) -> str:
@@ -37,8 +33,8 @@ def duration(seconds: float) -> str:
     return f"{seconds / size:.3g} {unit}"
 
 
-def faster(what: str, ours: float, peer: str, theirs: float, goal: float | None = None) -> Result:
-    return Result(what, duration(ours), peer, duration(theirs), theirs / ours, goal)
+def faster(what: str, ours: float, peer: str, theirs: float) -> Result:
+    return Result(what, duration(ours), peer, duration(theirs), theirs / ours)
 
 
 def race(

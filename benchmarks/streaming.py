@@ -82,7 +82,7 @@ def main() -> None:
         if not filecmp.cmp(folder / "here.npy", folder / "there.npy", shallow=False):
             sys.exit("the service's sketches differ from the command's own")
     if worst > LIMIT_MEGABYTES:
-        sys.exit(f"a run took {worst:.0f} MB; the goal is {LIMIT_MEGABYTES}")
+        sys.exit(f"a run took {worst:.0f} MB; the limit is {LIMIT_MEGABYTES}")
 
 
 if __name__ == "__main__":

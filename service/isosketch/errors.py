@@ -1,4 +1,4 @@
-"""The one exception tree, shared by the library, the service and the client.
+"""The exceptions of the library, the service and the client.
 
 ``code`` is stable: the service puts it in a problem's ``type``, and the client raises the same class again.
 """
@@ -53,7 +53,7 @@ def _place(context: Mapping[str, object]) -> str:
 
 
 class InvalidInput(IsosketchError, ValueError):
-    """What the caller gave cannot be used; the same call will fail again."""
+    """The caller's input cannot be used. The same call will fail again."""
 
     code = "invalid-input"
 
@@ -95,13 +95,13 @@ class UnsupportedFormat(InvalidInput):
 
 
 class NotAcceptable(InvalidInput):
-    """The answer cannot be written in any format that the caller accepts."""
+    """The response cannot be written in any format that the caller accepts."""
 
     code = "not-acceptable"
 
 
 class LimitExceeded(InvalidInput):
-    """A body, batch, answer, matrix or amount of work is past a published limit."""
+    """A body, batch, response, matrix or amount of work is over a published limit."""
 
     code = "limit-exceeded"
 
@@ -167,7 +167,7 @@ class RateLimited(TemporaryFailure):
 
 
 class Overloaded(TemporaryFailure):
-    """The replica has as many bytes or as much work in flight as it admits."""
+    """The replica has no memory or no room in its queue for this request."""
 
     code = "overloaded"
 

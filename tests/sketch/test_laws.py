@@ -1,6 +1,7 @@
 """Each family has the law that its guarantee assumes. Every check is also shown to fail on a wrong law."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -79,6 +80,10 @@ def test_sparse_has_one_sign_in_each_block_at_a_uniform_place(k, nonzeros):
         assert abs(block).sum(axis=0) == pytest.approx(1)
         assert np.count_nonzero(block) == 6000
         assert len(block) == 1 or stats.chisquare(np.count_nonzero(block, axis=1)).pvalue > 1e-4
+    # The same check refuses a draw that favours the first row of a block by a half.
+    weights = np.r_[1.5, np.ones(len(block) - 1)]
+    skewed = np.random.default_rng(0).multinomial(6000, weights / weights.sum())
+    assert len(block) == 1 or stats.chisquare(skewed).pvalue < 1e-4
     assert abs(entries.sum()) < 4 * math.sqrt(6000 * nonzeros)
 
 
@@ -108,7 +113,10 @@ def test_the_ratio_has_its_exact_law(family, right, wrong):
 @pytest.mark.parametrize("family", LENGTH_KEEPING)
 def test_squared_length_is_kept_in_expectation(family):
     rows = np.random.default_rng(0).standard_normal((400, 1000))
-    assert ratios(Projector(spec(family, 1000, 400)), rows).mean() == pytest.approx(1, abs=0.015)
+    projector, kept = Projector(spec(family, 1000, 400)), pytest.approx(1, abs=0.015)
+    assert ratios(projector, rows).mean() == kept
+    wrongly_scaled = SimpleNamespace(project=lambda given: 1.02 * projector.project(given))
+    assert ratios(wrongly_scaled, rows).mean() != kept
 
 
 @pytest.mark.parametrize("family", SEEDED)

@@ -51,7 +51,7 @@ def test_a_value_that_is_not_finite_is_named_by_its_place(family, value, form):
     ("vectors", "message"),
     [
         ([[1, 2]], "rows have 2 values; expected input_dim 3"),
-        ([[1, 2, 3], [1, 2]], "row 1 has 2 values; expected 3"),
+        ([[1, 2, 3], [1, 2]], "row 1: found 2 values; expected 3"),
         ([[1, 2, [3]]], "nested"),
         ([["1", "2", "3"]], "expected real numbers"),
         ([[1, None, 3]], "expected real numbers"),
@@ -62,9 +62,12 @@ def test_a_value_that_is_not_finite_is_named_by_its_place(family, value, form):
         (np.ma.masked_equal([[1, 2, 3]], 2), "masked"),
         (None, "expected a vector.*found a NoneType"),
         ("vectors.npy", "found a str"),
-        (pd.Series([[1, 2, 3], None]), "row 1 is a NoneType"),
+        (pd.Series([[1, 2, 3], None]), "row 1: found a NoneType"),
         (pd.DataFrame([[1, None, 3]], dtype="Float64"), "expected real numbers|column 1"),
-        (scipy.sparse.coo_array(([1, 2], ([1, 1], [2, 2])), shape=(2, 3)), "row 1: index 2 is repeated"),
+        (
+            scipy.sparse.coo_array(([1, 2], ([1, 1], [2, 2])), shape=(2, 3)),
+            "row 1, column 2: index 2 is repeated",
+        ),
     ],
 )
 def test_a_bad_batch_is_refused_with_its_cause(vectors, message):
@@ -206,7 +209,7 @@ def test_a_row_with_more_terms_than_a_sum_can_hold_is_refused(monkeypatch):
     rows, projector = np.tri(2, 9, 4), Projector(spec("gaussian", 9, 2))
     for form in (np.array, scipy.sparse.csr_array):
         assert projector.project(form(rows[:1])).shape == (1, 2)
-        with pytest.raises(LimitExceeded, match="row 1 has more than 5"):
+        with pytest.raises(LimitExceeded, match="row 1: found more than 5"):
             projector.project(form(rows))
 
 

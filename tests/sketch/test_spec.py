@@ -48,15 +48,15 @@ def test_a_stored_spec_without_its_seed_is_not_given_a_new_one():
     ("change", "message"),
     [
         ({"dims": 3}, "unknown field 'dims'"),
-        ({"output_dim": "64"}, "output_dim: .*integer; found '64'"),
-        ({"output_dim": None}, "lacks output_dim"),
-        ({"seed": 1e20}, "seed: .*as a string; found 1e"),
-        ({"seed": 10**5000}, "seed: .*found a huge number"),
-        ({"seed": "１２"}, "seed: "),
-        ({"seed": "12\n"}, "seed: "),
+        ({"output_dim": "64"}, "'output_dim': .*integer; found '64'"),
+        ({"output_dim": None}, "needs output_dim"),
+        ({"seed": 1e20}, "'seed': .*as a string; found 1e"),
+        ({"seed": 10**5000}, "'seed': .*found a huge number"),
+        ({"seed": "１２"}, "'seed': "),
+        ({"seed": "12\n"}, "'seed': "),
         ({"format": True}, "format 1 only"),
         ({"nonzeros": 2}, "not a field of family orthogonal; it belongs to sparse"),
-        ({"family": "achlioptas", "density": float("nan")}, "density: "),
+        ({"family": "achlioptas", "density": float("nan")}, "'density': "),
         ({"family": "hadamard", "output_dim": 101}, "at most input_dim 100; found 101"),
         ({"family": "gaussian", "metric": "l1"}, r"√\(input_dim/output_dim\) = 1.25. Family cauchy"),
     ],
@@ -98,3 +98,19 @@ def test_a_spec_that_must_name_one_projection_needs_its_seed():
     assert Spec.parse_complete(SMALL) == Spec.parse(SMALL)
     with pytest.raises(InvalidSpec, match="no seed"):
         Spec.parse_complete(SMALL | {"seed": None})
+
+
+def test_the_constructor_fills_in_defaults_as_parse_does():
+    fields = {"input_dim": 8, "output_dim": 4, "seed": 1, "output_type": "int8"}
+    assert Spec(**fields) == Spec.parse(fields)
+    assert Spec(**fields).to_dict() == fields | {
+        "format": 1,
+        "family": "orthogonal",
+        "seed": "1",
+        "int8_range": 1,
+    }
+    assert Spec(input_dim=8, output_dim=4).seed != Spec(input_dim=8, output_dim=4).seed
+    with pytest.raises(InvalidSpec, match="output_dim"):
+        Spec(input_dim=8)
+    with pytest.raises(InvalidSpec, match="unknown field 'outptu_dim'"):
+        Spec(input_dim=8, outptu_dim=4)

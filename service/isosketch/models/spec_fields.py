@@ -1,4 +1,4 @@
-"""The fields of a spec, each checked by itself. ``spec.py`` checks them against one another."""
+"""The fields of a spec, each checked by itself. ``sketch/spec.py`` checks them against one another."""
 
 import re
 from typing import Annotated, Literal

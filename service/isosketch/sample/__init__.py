@@ -15,5 +15,13 @@ PATH = Path(__file__).with_name("embeddings.npy")
 
 
 def load() -> NDArray[np.float32]:
-    """A new 1,000 × 384 array. The rows are distinct, and of unit length up to float16 rounding."""
+    """Read the sample.
+
+    Returns:
+        A new array of shape (1000, 384). The rows are distinct, and have unit length up to float16 rounding.
+
+    Example:
+        >>> load().shape
+        (1000, 384)
+    """
     return np.asarray(np.load(PATH), dtype=np.float32)

@@ -1,4 +1,4 @@
-"""A dense integer matrix, applied exactly: kept whole when it is small enough, else made in blocks."""
+"""Exact products with a dense integer matrix. A small matrix is kept; a large one is drawn in blocks."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A batch: float32 rows, dense or sparse, and the ways to get one from what users hold."""
+"""Compiled passes over a batch: the check for NaN and infinity, and scaling to unit length."""
 
 import numpy as np
 import scipy.sparse

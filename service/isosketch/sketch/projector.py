@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from isosketch.batch import Batch, as_batch, shaped_like
 from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.sketch.families import FAMILIES
+from isosketch.sketch.families.chain import ChainTransform, stage_specs
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.kernels.lengths import first_not_finite
 from isosketch.sketch.norms import check_finite, unit_rows
@@ -17,14 +18,24 @@ from isosketch.sketch.spec import NO_PARTS, Parts, Spec
 from isosketch.sketch.transform import MatrixCost, Transform
 from isosketch.work import cancellable
 
-__all__ = ["MatrixCost", "Parts", "Projector", "as_projector"]
-
 
 class Projector:
-    """Applies a spec. Safe to share between threads; the matrix is made on first use, and never pickled.
+    """Turns vectors into sketches in this process, with the same bytes as the service.
 
-    ``spec`` is a ``Spec``, a dict of its fields, or the service's answer that holds one. ``parts`` holds what
-    a ``chain`` or ``matrix`` spec refers to: stage specs by id, and the bytes of stored matrices by address.
+    Threads can share a projector. It builds its matrix at the first use, and a pickle never holds the matrix.
+
+    Args:
+        spec: A ``Spec``, a dict of its fields, or a response of the service that holds a spec.
+        parts: What a ``chain`` or ``matrix`` spec refers to: the specs of stages by id, and the bytes of
+            stored matrices by address.
+
+    Raises:
+        InvalidSpec: The spec is not valid, or a part is missing.
+
+    Example:
+        >>> projector = Projector({"input_dim": 384, "output_dim": 128, "seed": 42})
+        >>> projector.project(np.ones((10, 384))).shape
+        (10, 128)
     """
 
     def __init__(
@@ -33,19 +44,22 @@ class Projector:
         given: Parts = {
             address: part if isinstance(part, bytes) else Spec.parse(part) for address, part in parts.items()
         }
-        parsed = Spec.parse(spec, given)
-        self._adopt(FAMILIES[parsed.family].transform(parsed, given), given)
-
-    def _adopt(self, transform: Transform, parts: Parts) -> "Projector":
-        self._transform = transform
-        self.spec: Spec = transform.spec
+        self.spec: Spec = Spec.parse(spec, given)
         self.id: str = self.spec.id
-        needed = [address for step in (transform, *transform.stages) for address in step.spec.needs]
-        self.parts: Parts = {address: parts[address] for address in needed}
         self.stages: tuple[Projector, ...] = tuple(
-            object.__new__(Projector)._adopt(stage, parts) for stage in transform.stages
+            Projector(stage, given) for stage in stage_specs(self.spec.stages or (), given)
         )
-        return self
+        family = FAMILIES[self.spec.family]
+        self._transform: Transform
+        if self.stages:
+            # A ready Spec has not yet been checked against these stages.
+            family.complete(self.spec.to_dict(), given)
+            self._transform = ChainTransform(self.spec, [stage._transform for stage in self.stages])
+        else:
+            self._transform = family.transform(self.spec, given)
+        self.parts: Parts = {
+            address: given[address] for step in (self, *self.stages) for address in step.spec.needs
+        }
 
     def __reduce__(self) -> tuple[Any, ...]:
         parts = {
@@ -57,10 +71,20 @@ class Projector:
         return f"Projector({self.spec.to_dict()})"
 
     def project(self, vectors: Any, checkpoint: Callable[[], None] | None = None) -> NDArray[Any]:
-        """Sketch rows (n, input_dim), dense or SciPy sparse, to (n, output_dim). One vector gives one sketch.
+        """Sketch a batch of vectors.
 
-        The dtype follows the spec's ``output_type``; ``bits`` are packed eight to a uint8. ``checkpoint`` is
-        called now and then during long work, and may raise to stop it.
+        Args:
+            vectors: Rows of shape (n, input_dim), as an array, nested lists or a SciPy sparse matrix.
+                One vector of shape (input_dim,) gives one sketch.
+            checkpoint: A function that is called now and then during long work. It can raise to stop it.
+
+        Returns:
+            Sketches of shape (n, output_dim), in the dtype of ``output_type``. ``bits`` are packed eight
+            to a uint8.
+
+        Raises:
+            InvalidBatch: A row has the wrong length, holds a NaN or an infinity, is zero under ``cosine``,
+                or gives a sketch that the output type cannot hold.
         """
         batch = as_batch(vectors, self.spec.input_dim)
         with cancellable(checkpoint):
@@ -73,15 +97,15 @@ class Projector:
         return shaped_like(vectors, self.spec.codec.finish(sketches))
 
     def prepare(self) -> None:
-        """Make the matrix now, so that the first batch does not wait for it."""
+        """Build the matrix now, so that the first batch does not wait for it."""
         self._transform.prepare()
 
     def matrix(self) -> NDArray[np.float64]:
-        """M of shape (output_dim, input_dim), such that a float32 euclidean sketch is M·x + ``offset()``."""
+        """The matrix M, of shape (output_dim, input_dim). A float32 Euclidean sketch is M·x + offset."""
         return self._transform.columns(np.arange(self.spec.input_dim)).T
 
     def offset(self) -> NDArray[np.float64]:
-        """Zero, except where a fitted matrix centres its input."""
+        """The offset, of shape (output_dim,). It is zero unless a fitted matrix centres its input."""
         return self._transform.offset()
 
     def columns(self, indices: ArrayLike) -> NDArray[np.float64]:
@@ -114,5 +138,5 @@ class Projector:
 
 
 def as_projector(projection: Projector | Spec | Mapping[str, Any]) -> Projector:
-    """For callers that must name one projection, so a spec without its seed is an error."""
+    """A projector from a projector or a spec. A spec without a seed is an error."""
     return projection if isinstance(projection, Projector) else Projector(Spec.parse_complete(projection))

@@ -1,4 +1,4 @@
-"""Known answers for every kernel: a process that gets other bytes must not serve."""
+"""A known answer for every kernel. A process that computes other bytes must not serve requests."""
 
 import hashlib
 from collections.abc import Iterator

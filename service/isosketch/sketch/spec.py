@@ -5,24 +5,22 @@ from __future__ import annotations
 import hashlib
 import math
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, Literal, Never, Self
 
 import numpy as np
 import rfc8785
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from isosketch.errors import InvalidSpec
+from isosketch.errors import InvalidSpec, quote
 from isosketch.models import spec_fields as field
 from isosketch.models.base import invalid
-from isosketch.models.spec_fields import SpecFields
+from isosketch.models.spec_fields import SpecFields as SpecFields
 from isosketch.sketch.families import FAMILIES, default_family
 from isosketch.sketch.families.family import Basis, Family
 from isosketch.sketch.outputs import CODECS, Codec
-
-__all__ = ["NO_PARTS", "Parts", "Spec", "SpecFields"]
 
 Parts = Mapping[str, "Spec | bytes"]
 """What a ``chain`` or ``matrix`` spec refers to: stage specs by id, and stored matrices by address."""
@@ -38,9 +36,38 @@ def _omitted_at(default: object) -> Any:
 
 
 class Spec(BaseModel):
-    """A complete projection spec. Posted as it stands, it gives the same id on every deployment."""
+    """The settings that fix every byte of a sketch. The same spec has the same id on every deployment.
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    Args:
+        input_dim: The length of the vectors.
+        output_dim: The number of dimensions of the sketches.
+        seed: A whole number that fixes the random matrix. The default is 128 random bits.
+        family: The kind of matrix. The default is ``orthogonal`` when output_dim ≤ input_dim ≤ 4096,
+            and ``gaussian`` otherwise.
+        metric: ``euclidean`` (the default), ``cosine``, or ``l1`` for the family ``cauchy``.
+        output_type: ``float32`` (the default), ``float16``, ``int8`` or ``bits``.
+        int8_range: For ``int8``, the value that becomes 127.
+        density: For ``achlioptas``, the share of entries that are not zero.
+        nonzeros: For ``sparse``, the number of entries in a column that are not zero.
+        matrix: For ``matrix``, the address of the stored matrix.
+        method: For ``matrix``, how it was made.
+        stages: For ``chain``, the ids of its stages.
+        format: The sketch format, 1.
+
+    Raises:
+        InvalidSpec: A field is unknown, missing or out of range, or contradicts another.
+
+    Example:
+        >>> spec = Spec(input_dim=8, output_dim=4, seed=1, output_type="int8")
+        >>> spec.family, spec.int8_range
+        ('orthogonal', 1.0)
+    """
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        json_schema_extra={"description": "A complete spec. It has the same id on every deployment."},
+    )
 
     format: field.Format = 1
     family: field.FamilyName
@@ -56,6 +83,31 @@ class Spec(BaseModel):
     output_type: field.OutputType = _omitted_at("float32")
     int8_range: field.Int8Range | None = _omitted_at(None)
 
+    def __init__(
+        self,
+        /,
+        *,
+        input_dim: int | None = None,
+        output_dim: int | None = None,
+        seed: int | str | None = None,
+        family: field.FamilyName | None = None,
+        metric: field.Metric | None = None,
+        output_type: field.OutputType | None = None,
+        int8_range: float | None = None,
+        density: float | Literal["auto"] | None = None,
+        nonzeros: int | None = None,
+        matrix: str | None = None,
+        method: field.Method | None = None,
+        stages: Sequence[str] | None = None,
+        format: Literal[1] | None = None,
+        **unknown: Never,
+    ) -> None:
+        fields = {name: value for name, value in locals().items() if name in SpecFields.model_fields}
+        super().__init__(**_complete(_checked(fields | unknown), None))
+
+    # Validation must skip __init__, or a stored spec that has lost its seed would get a random one.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
     @model_validator(mode="after")
     def _require_complete(self) -> Self:
         given = {name: value for name, value in self if value is not None}
@@ -65,44 +117,35 @@ class Spec(BaseModel):
 
     @classmethod
     def parse(cls, value: Spec | SpecFields | Mapping[str, Any], parts: Parts = NO_PARTS) -> Spec:
-        """Check a spec and fill in its defaults. An answer or certificate that holds a ``spec`` will do too.
+        """Check a spec and fill in its defaults.
 
-        A chain takes the dimensions that it leaves out from its stages in ``parts``.
+        Args:
+            value: The fields of a spec, or a response or certificate that holds a ``spec``.
+            parts: For a chain, its stages by id. They give the dimensions that ``value`` leaves out.
+
+        Raises:
+            InvalidSpec: The spec is not valid, or does not match the id beside it.
         """
-        if isinstance(value, Spec):
-            return value
-        if isinstance(value, BaseModel):
-            value = value.model_dump(exclude_none=True)
-        if not isinstance(value, Mapping):
-            raise InvalidSpec(
-                f"a spec is an object with input_dim and output_dim; found {type(value).__name__}"
-            )
-        if "spec" in value:
-            return cls._parse_answer(value, parts)
-        plain = {name: item.item() if isinstance(item, np.generic) else item for name, item in value.items()}
-        try:
-            given = {name: item for name, item in SpecFields.model_validate(plain) if item is not None}
-            return cls.model_validate(_complete(given, parts or None))
-        except ValidationError as error:
-            raise invalid(error.errors(), "field", SpecFields.model_fields, InvalidSpec) from None
+        return cls._parse(value, parts, needs_seed=False)
 
     @classmethod
     def parse_complete(cls, value: Spec | Mapping[str, Any], parts: Parts = NO_PARTS) -> Spec:
-        """``parse`` for a spec that must name one projection, so that a missing seed is an error."""
-        spec = cls.parse(value, parts)
-        if spec != cls.parse(value, parts):
-            raise InvalidSpec("the spec has no seed, so it would be another projection each time; add one")
-        return spec
+        """Like ``parse``, but a missing seed is an error, so the spec names exactly one projection."""
+        return cls._parse(value, parts, needs_seed=True)
 
     @classmethod
-    def _parse_answer(cls, answer: Mapping[str, Any], parts: Parts) -> Spec:
-        inner = answer["spec"]
-        if isinstance(inner, Mapping) and "spec" in inner:
-            raise InvalidSpec("unknown field 'spec' inside a spec")
-        spec = cls.parse(inner, parts)
-        claimed = answer.get("projection_id", answer.get("id"))
+    def _parse(cls, value: BaseModel | Mapping[str, Any], parts: Parts, needs_seed: bool) -> Spec:
+        if isinstance(value, Spec):
+            return value
+        outer = _as_mapping(value)
+        inner = _as_mapping(outer["spec"]) if "spec" in outer else outer
+        given = _checked(inner)
+        spec = cls.model_validate(_complete(given, parts or None))
+        if needs_seed and spec.seed is not None and "seed" not in given:
+            raise InvalidSpec("the spec has no seed, so it would be another projection each time; add one")
+        claimed = outer.get("projection_id", outer.get("id"))
         if isinstance(claimed, str) and claimed.startswith("prj_") and claimed != spec.id:
-            raise InvalidSpec(f"the spec has id {spec.id}, but the id beside it is {claimed[:40]!r}")
+            raise InvalidSpec(f"the spec has id {spec.id}, but the id beside it is {quote(claimed)}")
         return spec
 
     def to_dict(self) -> dict[str, Any]:
@@ -115,10 +158,11 @@ class Spec(BaseModel):
 
     @property
     def id(self) -> str:
+        """The projection's id: ``prj_`` and a hash of the canonical fields."""
         return _identify(self)
 
     def replace(self, **changes: object) -> Spec:
-        """A spec with some fields changed. Options that stood at their default take the new default."""
+        """A copy with some fields changed. An option that had its default value gets the new default."""
         current = self.to_dict()
         family = FAMILIES[self.family]
         for name, default in self.codec.defaults(family, self.output_dim).items():
@@ -138,7 +182,7 @@ class Spec(BaseModel):
 
     @property
     def basis(self) -> Basis:
-        """The theorem that speaks for this projection."""
+        """The name of the theorem that bounds this projection's distortion, or ``none``."""
         return FAMILIES[self.family].basis(self)
 
     @property
@@ -148,6 +192,7 @@ class Spec(BaseModel):
 
     @property
     def warnings(self) -> list[str]:
+        """Sentences about settings that are valid but probably not what the user wants."""
         found = FAMILIES[self.family].warnings(self)
         if self.output_dim > self.input_dim and not self.codec.packed:
             found.append(
@@ -162,10 +207,28 @@ def _identify(spec: Spec) -> str:
     return "prj_" + hashlib.sha256(spec.canonical()).hexdigest()[:32]
 
 
+def _as_mapping(value: object) -> Mapping[str, Any]:
+    if isinstance(value, BaseModel):
+        return value.model_dump(exclude_none=True)
+    if not isinstance(value, Mapping):
+        raise InvalidSpec(f"a spec is an object with input_dim and output_dim; found {type(value).__name__}")
+    return value
+
+
+def _checked(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields that are not null, each checked by itself."""
+    plain = {name: item.item() if isinstance(item, np.generic) else item for name, item in fields.items()}
+    try:
+        return {name: item for name, item in SpecFields.model_validate(plain) if item is not None}
+    except ValidationError as error:
+        raise invalid(error.errors(), "field", SpecFields.model_fields, InvalidSpec) from None
+
+
 def _complete(given: dict[str, Any], parts: Parts | None) -> dict[str, Any]:
-    """``given`` with every default filled in, once its fields are known to agree."""
+    """Check the fields against one another, and fill in every default."""
     family = FAMILIES[given["family"]] if "family" in given else default_family(given)
-    for name in sorted(given.keys() - _COMMON_FIELDS - _CODEC_FIELDS.keys() - family.fields):
+    if foreign := given.keys() - _COMMON_FIELDS - _CODEC_FIELDS.keys() - family.fields:
+        name = min(foreign)
         owners = ", ".join(other.name for other in FAMILIES.values() if name in other.fields)
         raise InvalidSpec(f"{name} is not a field of family {family.name}; it belongs to {owners}")
     spec = {"format": 1, "family": family.name, "metric": family.metrics[0], "output_type": "float32"}
@@ -191,7 +254,7 @@ def _check_metric(family: Family, spec: dict[str, Any]) -> None:
         )
     if metric not in family.metrics:
         raise InvalidSpec(f"family {family.name} is for metric {' or '.join(family.metrics)}; found {metric}")
-    if metric == "l1" and spec["output_type"] != "float32":
+    if metric == "l1" and not CODECS[spec["output_type"]].lossless:
         raise InvalidSpec(
             f"l1 sketches have heavy tails and need output_type float32; found {spec['output_type']}"
         )

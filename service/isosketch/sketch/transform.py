@@ -1,4 +1,4 @@
-"""What every family builds from a spec: a map from float32 rows to float32 rows, and its cost."""
+"""The base class of the maps that families build: float32 rows in, float32 rows out."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class MatrixCost:
-    """Estimates for admission and caching. Work is in nanoseconds of one core, roughly."""
+    """The bytes that a matrix keeps, and the peak bytes and rough nanoseconds of building it."""
 
     nbytes: int
     build_nbytes: int
@@ -47,9 +47,7 @@ class Once(Generic[Value]):
 
 
 class Transform(ABC):
-    """Cheap to make: nothing is drawn before ``prepare`` or the first use."""
-
-    stages: tuple[Transform, ...] = ()
+    """A linear or affine map. Its matrix is drawn by ``prepare`` or at the first use, not before."""
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
@@ -60,14 +58,14 @@ class Transform(ABC):
 
     @abstractmethod
     def work(self, rows: int, nonzeros: int | None) -> int:
-        """The work of applying it once prepared. ``nonzeros`` is None for dense rows."""
+        """Rough nanoseconds of ``apply``, once prepared. ``nonzeros`` is None for dense rows."""
 
     @abstractmethod
     def prepare(self) -> None: ...
 
     @abstractmethod
     def apply(self, batch: Batch) -> Dense:
-        """A row that is not finite, or that overflows, comes out not finite."""
+        """Project rows. A row that is not finite, or that overflows, gives a sketch that is not finite."""
 
     @abstractmethod
     def columns(self, indices: NDArray[np.int64]) -> NDArray[np.float64]:

@@ -1,4 +1,4 @@
-"""The table of families. Each is one module: how to draw it, how to apply it, what is proved of it."""
+"""The table of families. Each family's module draws its matrix, applies it, and names its theorem."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,22 +15,21 @@ from isosketch.sketch.families.rademacher import Rademacher
 from isosketch.sketch.families.sparse import SparseSigns
 from isosketch.sketch.families.sphere import Sphere
 
-FAMILIES: dict[str, Family] = {}
-FAMILIES.update(
-    (family.name, family)
+FAMILIES: dict[str, Family] = {
+    family.name: family()
     for family in (
-        Gaussian(),
-        Orthogonal(),
-        Sphere(),
-        Rademacher(),
-        Achlioptas(),
-        SparseSigns(),
-        Hadamard(),
-        Cauchy(),
-        Matrix(),
-        Chain(FAMILIES),
+        Gaussian,
+        Orthogonal,
+        Sphere,
+        Rademacher,
+        Achlioptas,
+        SparseSigns,
+        Hadamard,
+        Cauchy,
+        Matrix,
+        Chain,
     )
-)
+}
 
 # Past this width, drawing an orthogonal matrix takes seconds.
 DEFAULT_ORTHOGONAL_UP_TO = 4096

@@ -18,7 +18,8 @@ from isosketch.sketch.transform import Transform
 if TYPE_CHECKING:
     from isosketch.sketch.spec import Parts, Spec
 
-# The largest terms rule a sum of Cauchy values, so entries reach 2**34: past the largest of 2**32 draws.
+# A sum of Cauchy values depends on its largest terms, so the cap, 2**34, is above the likely
+# largest of 2**32 draws.
 _LARGEST = 2.0**46
 
 

@@ -1,8 +1,8 @@
-"""``chain``: stages in a row, each given the float32 sketches of the one before."""
+"""``chain``: several projections in a row. Each stage projects the float32 sketches of the one before."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from isosketch.sketch.spec import Parts, Spec
 
 
-class _ChainTransform(Transform):
+class ChainTransform(Transform):
     def __init__(self, spec: Spec, stages: Sequence[Transform]) -> None:
         super().__init__(spec)
         self.stages = tuple(stages)
@@ -75,17 +75,18 @@ class _ChainTransform(Transform):
         return offset
 
 
-def _stage_specs(ids: Sequence[str], parts: Parts) -> list[Spec]:
+def stage_specs(ids: Sequence[str], parts: Parts) -> list[Spec]:
+    """The specs of a chain's stages, checked against their ids and against one another."""
     stages = []
     for stage_id in ids:
         stage = parts.get(stage_id)
         if stage is None or isinstance(stage, bytes):
-            raise InvalidSpec(f"the chain needs the spec of its stage {stage_id}, and parts lacks it")
+            raise InvalidSpec(f"parts lacks the spec of the chain's stage {stage_id}")
         if stage.id != stage_id:
             raise InvalidSpec(f"the spec given for stage {stage_id} has id {stage.id}")
         if stage.stages:
             raise InvalidSpec(f"stage {stage_id} is a chain; list its stages in its place")
-        if (stage.metric, stage.output_type) != ("euclidean", "float32"):
+        if stage.metric != "euclidean" or not stage.codec.lossless:
             raise InvalidSpec(
                 f"stage {stage_id} has metric {stage.metric} and output_type {stage.output_type}; stages are "
                 "euclidean and float32, and the chain itself may be cosine or have another output_type"
@@ -106,13 +107,10 @@ class Chain(Family):
     seeded = False
     nested = False
 
-    def __init__(self, families: Mapping[str, Family]) -> None:
-        self._families = families
-
     def complete(self, fields: dict[str, Any], parts: Parts | None) -> dict[str, Any]:
         require(fields, "stages")
         if parts is not None or not {"input_dim", "output_dim"} <= fields.keys():
-            stages = _stage_specs(fields["stages"], parts or {})
+            stages = stage_specs(fields["stages"], parts or {})
             ends = {"input_dim": stages[0].input_dim, "output_dim": stages[-1].output_dim}
             for name, value in ends.items():
                 if fields.get(name, value) != value:
@@ -122,10 +120,3 @@ class Chain(Family):
 
     def basis(self, spec: Spec) -> Basis:
         return "stages"
-
-    def transform(self, spec: Spec, parts: Parts) -> Transform:
-        self.complete(spec.to_dict(), parts)
-        stages = _stage_specs(spec.needs, parts)
-        return _ChainTransform(
-            spec, [self._families[stage.family].transform(stage, parts) for stage in stages]
-        )

@@ -1,4 +1,4 @@
-"""What the rest of the package may ask of a family."""
+"""The base class of the families: the kinds of matrix that a spec can name."""
 
 from __future__ import annotations
 
@@ -29,13 +29,13 @@ class Family(ABC):
     name: ClassVar[FamilyName]
     options: ClassVar[tuple[str, ...]] = ()
     metrics: ClassVar[tuple[Metric, ...]] = ("euclidean", "cosine")
-    """The first is the default."""
+    """The metrics that the family supports. The first is the default."""
     max_input_dim: ClassVar[int] = MAX_INPUT_DIM
     seeded: ClassVar[bool] = True
     nested: ClassVar[bool] = True
     """A prefix of a sketch is the sketch at that smaller ``output_dim``, up to scale and rounding."""
     by_column: ClassVar[bool] = False
-    """A column can be made alone, so the cost of sparse rows follows their non-zeros."""
+    """Each column can be drawn by itself, so a sparse row costs only as much as its non-zero values."""
     expands: ClassVar[bool] = True
     """``output_dim`` may be above ``input_dim``."""
 
@@ -61,15 +61,17 @@ class Family(ABC):
         return dict(fields)
 
     @abstractmethod
-    def basis(self, spec: Spec) -> Basis: ...
+    def basis(self, spec: Spec) -> Basis:
+        """The theorem that bounds the distortion of ``spec``."""
 
     def warnings(self, spec: Spec) -> list[str]:
         return []
 
-    @abstractmethod
-    def transform(self, spec: Spec, parts: Parts) -> Transform: ...
+    def transform(self, spec: Spec, parts: Parts) -> Transform:
+        """The map that ``spec`` names. A chain has none of its own: ``Projector`` joins its stages."""
+        raise NotImplementedError
 
 
 def require(fields: dict[str, Any], *names: str) -> None:
     if missing := [name for name in names if name not in fields]:
-        raise InvalidSpec(f"the spec lacks {' and '.join(missing)}")
+        raise InvalidSpec(f"the spec needs {' and '.join(missing)}")

@@ -30,7 +30,7 @@ MIN_BUTTERFLY_DIM = 64
 
 
 def round_count(input_dim: int) -> int:
-    """Enough for one value to reach every place, and two more: see benchmarks/hadamard_rounds.py."""
+    """The rounds in which one value reaches every position, plus two. See benchmarks/hadamard_rounds.py."""
     return -(-(input_dim - 1).bit_length() // 4) + 2
 
 
