@@ -1,7 +1,7 @@
-"""Who is calling and which projections they may use, answered from memory while Redis agrees.
+"""Who the caller is and which projections they may use, with a cache in front of Redis.
 
-Redis holds a revision that changes whenever access is withdrawn, and each worker polls it. An answer that
-was read under the current revision is still right, so the common request makes no round trip.
+Redis holds a revision that changes whenever access is withdrawn, and each worker polls it. A value that
+was read at the current revision is still correct, so most requests do not contact Redis.
 """
 
 import hashlib
@@ -20,29 +20,29 @@ from isosketch.registry import ApiKey, Projection, Registry, is_id
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-_MAX_REMEMBERED = 10_000
+_MAX_ENTRIES = 10_000
 _RECHECKS_PER_POLL = 200
 
 
 @dataclass(slots=True)
-class _Answer(Generic[T]):
+class _Entry(Generic[T]):
     value: T
     revision: object
     read: Callable[[], Awaitable[T]]
 
 
-class _Memory(Generic[T]):
-    """Successful reads, each with the revision that was current before it began. Misses are not kept."""
+class _RevisionCache(Generic[T]):
+    """Values from Redis, each with the revision from just before it was read. Errors are not cached."""
 
     def __init__(self) -> None:
-        self.answers: OrderedDict[Hashable, _Answer[T]] = OrderedDict()
+        self._entries: OrderedDict[Hashable, _Entry[T]] = OrderedDict()
 
     async def get(
         self, key: Hashable, revision: object, read: Callable[[], Awaitable[T]], fresh: bool = False
     ) -> T:
-        known = self.answers.get(key)
+        known = self._entries.get(key)
         if known is not None and known.revision == revision and not fresh:
-            self.answers.move_to_end(key)
+            self._entries.move_to_end(key)
             return known.value
         try:
             value = await read()
@@ -51,16 +51,16 @@ class _Memory(Generic[T]):
                 raise
             return known.value
         except IsosketchError:
-            self.answers.pop(key, None)
+            self._entries.pop(key, None)
             raise
-        self.answers[key] = _Answer(value, revision, read)
-        if len(self.answers) > _MAX_REMEMBERED:
-            self.answers.popitem(last=False)
+        self._entries[key] = _Entry(value, revision, read)
+        if len(self._entries) > _MAX_ENTRIES:
+            self._entries.popitem(last=False)
         return value
 
     async def recheck(self, revision: object) -> None:
-        """Read idle answers again too, or one withdrawn long ago would come back during an outage."""
-        stale = [(key, known) for key, known in self.answers.items() if known.revision != revision]
+        """Read stale entries again. Otherwise an unused, revoked key would work during a Redis outage."""
+        stale = [(key, known) for key, known in self._entries.items() if known.revision != revision]
         for key, known in stale[:_RECHECKS_PER_POLL]:
             with suppress(IsosketchError):
                 await self.get(key, revision, known.read)
@@ -68,19 +68,23 @@ class _Memory(Generic[T]):
 
 class Access:
     def __init__(self, registry: Registry, grace_seconds: float, keys_required: bool) -> None:
-        # Never goes back to False: a Redis that comes back empty must not open the service.
+        # This never returns to False, so the service stays closed if Redis restarts empty.
         self.keys_required = keys_required
-        self.has_reached_redis = False
+        self._has_reached_redis = False
         self._registry = registry
         self._grace_seconds = grace_seconds
         self._revision: object = None
         self._down_since: float | None = None
-        self._keys: _Memory[ApiKey] = _Memory()
-        self._projections: _Memory[Projection] = _Memory()
+        self._keys: _RevisionCache[ApiKey] = _RevisionCache()
+        self._projections: _RevisionCache[Projection] = _RevisionCache()
 
     @property
     def redis_up(self) -> bool:
-        return self.has_reached_redis and self._down_since is None
+        return self._has_reached_redis and self._down_since is None
+
+    def require_started(self) -> None:
+        if not self._has_reached_redis:
+            raise Unavailable("this replica has not reached Redis yet", retry_after=1)
 
     async def poll(self) -> None:
         try:
@@ -93,15 +97,14 @@ class Access:
         if self._down_since is not None:
             log.info("Redis is back")
         self._down_since = None
-        self.has_reached_redis = True
+        self._has_reached_redis = True
         self.keys_required |= keys_exist
         await self._keys.recheck(self._revision)
         await self._projections.recheck(self._revision)
 
     async def identify(self, authorization: bytes) -> ApiKey | None:
-        """The caller's key, or None where there are no keys. A key that is sent is always checked."""
-        if not self.has_reached_redis:
-            raise Unavailable("this replica has not reached Redis yet", retry_after=1)
+        """Return the caller's key, or None if the service has no keys. A key that is sent is checked."""
+        self.require_started()
         scheme, _, token = authorization.partition(b" ")
         if scheme.lower() != b"bearer":
             if self.keys_required:
@@ -118,7 +121,7 @@ class Access:
         return key
 
     async def projection(self, team: str, ref: str, fresh: bool = False) -> Projection:
-        """``fresh`` asks Redis even so, and falls back on memory only if it is away."""
+        """Resolve ``ref`` for a team. With ``fresh``, the cache is used only if Redis is down."""
         read = partial(self._registry.projections.resolve, team, ref)
         # A name is read every time, so that a move is seen at once on every replica.
         if not is_id(ref):
@@ -126,5 +129,5 @@ class Access:
         return await self._projections.get((team, ref), self._revision, read, fresh)
 
     def invalidate_cache(self) -> None:
-        """After this worker has withdrawn access itself: read everything again without waiting for a poll."""
+        """Mark every entry as stale. Call this after withdrawing access, so that it applies at once."""
         self._revision = object()

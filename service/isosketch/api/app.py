@@ -1,10 +1,7 @@
 """Assembles the FastAPI app from the routes."""
 
-import importlib
-import pkgutil
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from importlib.metadata import version
 from typing import NoReturn
 
 from fastapi import FastAPI, Request
@@ -13,21 +10,23 @@ from fastapi.routing import iter_route_contexts
 from starlette.exceptions import HTTPException
 from starlette.routing import compile_path
 
-from isosketch.api import problems, routes, state
-from isosketch.api.middleware import Gateway
+from isosketch import __version__
+from isosketch.api import problems, state
+from isosketch.api.middleware import RequestMiddleware
+from isosketch.api.routes import certificates, dimension, names, playground, projections, status, vectors
 from isosketch.api.settings import Settings
 from isosketch.errors import InvalidInput, NotFound, quote
 from isosketch.models.base import invalid
 
 
-async def _unrouted(request: Request, error: Exception) -> NoReturn:
-    """Starlette's own refusals, raised again as errors that the gateway writes as problems."""
+async def _raise_own_error(request: Request, error: Exception) -> NoReturn:
+    """Raise an error of FastAPI or Starlette again as one of ours, for the middleware to send."""
     path = request.scope["path"]
     if isinstance(error, RequestValidationError):
-        raise invalid([{**failure, "loc": failure["loc"][1:]} for failure in error.errors()], "option")
+        raise invalid([{**item, "loc": item["loc"][1:]} for item in error.errors()], "option")
     assert isinstance(error, HTTPException)
     if error.status_code == 405:
-        # Starlette names the methods of the first route at this path only.
+        # Starlette lists only the methods of the first route at this path.
         allow = sorted(
             method
             for route in iter_route_contexts(request.app.routes)
@@ -44,26 +43,26 @@ async def _unrouted(request: Request, error: Exception) -> NoReturn:
 
 
 def create_app(settings: Settings, keys_required: bool = False) -> FastAPI:
-    """``keys_required`` keeps the service closed even if Redis holds no key."""
+    """Create the app. With ``keys_required``, requests need a key even if Redis holds none."""
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, state.AppState]]:
         async with state.running(settings, keys_required) as running:
-            yield {"service": running}
+            yield {"app_state": running}
 
     app = FastAPI(
         title="isosketch",
-        version=version("isosketch"),
+        version=__version__,
         lifespan=lifespan,
-        exception_handlers={HTTPException: _unrouted, RequestValidationError: _unrouted},
+        exception_handlers={HTTPException: _raise_own_error, RequestValidationError: _raise_own_error},
         generate_unique_id_function=lambda route: route.name,
         redirect_slashes=False,
-        # routes/docs.py serves these with no CDN.
+        # routes/status.py serves the document and the docs page, without a CDN.
         openapi_url=None,
         # FastAPI's telemetry would record exception messages, which may quote a caller's values.
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    for module in pkgutil.iter_modules(routes.__path__):
-        app.include_router(importlib.import_module(f"{routes.__name__}.{module.name}").router)
-    app.add_middleware(Gateway)
+    for module in (projections, vectors, certificates, dimension, names, status, playground):
+        app.include_router(module.router)
+    app.add_middleware(RequestMiddleware)
     return app

@@ -1,235 +1,248 @@
-"""What a route works with: the caller, their projections, their batch and their answer."""
+"""One HTTP request: its headers, its caller, its body and its response."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
-from typing import Annotated, Any
+import secrets
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import Annotated
 
-import numpy as np
-import orjson
 from fastapi import Depends, Request, Security
 from fastapi.security import HTTPBearer
-from numpy.typing import DTypeLike, NDArray
-from pydantic import BaseModel
-from starlette.responses import Response
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
-from isosketch import registry
-from isosketch.api import schemas, telemetry
-from isosketch.api.limits import costs
-from isosketch.api.limits.budget import RequestBudget
-from isosketch.api.limits.cache import Entry
-from isosketch.api.schemas import BatchOptions, Options, Projection, RowsOptions
+from isosketch import wire
+from isosketch.api import schemas
+from isosketch.api.limits.admission import SMALL_BYTES
+from isosketch.api.limits.budget import ClientGone, RequestBudget
 from isosketch.api.state import AppState
-from isosketch.batch import Batch
 from isosketch.errors import (
-    DamagedRecord,
     Forbidden,
     InvalidOption,
     IsosketchError,
     LimitExceeded,
     UnsupportedFormat,
+    UploadTimeout,
     quote,
 )
 from isosketch.formats import bodies
-from isosketch.models.certificate import Certificate
 from isosketch.registry import ApiKey, Role
-from isosketch.sketch.projector import Projector
-from isosketch.sketch.spec import Spec
 
-PROJECTION_HEADER = "isosketch-projection-id"
-CERTIFICATE_HEADER = "isosketch-certificate"
+_MAX_JSON_BYTES = 64 * 1024
+_SEND_BYTES = 2**20
+_SHRINK_SECONDS = 1
 
 _BEARER = HTTPBearer(
-    scheme_name="apiKey", description="Needed once `isosketch keys create` has made a key.", auto_error=False
+    scheme_name="apiKey",
+    description="Required after `isosketch keys create` has made the first key.",
+    auto_error=False,
 )
 
 
-class RequestContext(RequestBudget):
-    def __init__(self, service: AppState, scope: Scope, receive: Receive, send: Send) -> None:
-        super().__init__(service.settings, service.admission, scope, receive, send)
-        self.service = service
-        self.registry = service.registry
-        self.key: ApiKey | None = None
-        self.log_fields: dict[str, object] = {}
-        self._pinned: list[Entry] = []
+class RequestContext:
+    """What a route knows about its request. Memory and threads come from ``budget``.
 
-    def close(self) -> None:
-        super().close()
-        while self._pinned:
-            self.service.cache.unpin(self._pinned.pop())
+    Attributes:
+        declared_bytes: The Content-Length, or 0 if there is none.
+        body_bytes: How many bytes of the body have arrived.
+        status: The status of the response, or 0 until the response starts.
+        log_fields: Extra fields for the request's log line.
+    """
+
+    def __init__(self, state: AppState, scope: Scope, receive: Receive, send: Send) -> None:
+        self.state = state
+        self.settings = state.settings
+        self.registry = state.registry
+        self.budget = RequestBudget(state.admission, state.cache)
+        self.scope = scope
+        self.headers: dict[bytes, bytes] = dict(scope["headers"])
+        self.request_id = _request_id(self.headers.get(b"x-request-id", b""))
+        self.declared_bytes = int(self.headers.get(b"content-length", 0))
+        self.body_bytes = 0
+        self.status = 0
+        self.log_fields: dict[str, object] = {}
+        self._key: ApiKey | None = None
+        self._receive = receive
+        self._send = send
+        self._shrink_timer: asyncio.TimerHandle | None = None
+        self._body_is_unread = True
+        if not self.declared_bytes and b"transfer-encoding" not in self.headers:
+            self._end_body()
+
+    @property
+    def team(self) -> str:
+        return self.budget.team
+
+    def header(self, name: bytes) -> str | None:
+        return self.headers.get(name, b"").decode("latin-1") or None
 
     async def authorize(self, role: Role) -> None:
-        key = self.key = await self.service.access.identify(self.headers.get(b"authorization", b""))
+        """Check the caller's key, its role and its rate limit."""
+        key = self._key = await self.state.access.identify(self.headers.get(b"authorization", b""))
         if key is not None:
-            self.team = key.team
+            self.budget.team = key.team
             self.log_fields.update(team=key.team, key_id=key.id)
             self.require(role)
             await self.registry.rate_limits.hit(key)
 
     def require(self, role: Role) -> None:
-        if self.key is not None and not self.key.role.covers(role):
-            raise Forbidden(f"this needs a key with the role {role.value}; yours has {self.key.role.value}")
-
-    async def projection(self, ref: str) -> registry.Projection:
-        """A projection that the caller may use."""
-        record = await self.service.access.projection(self.team, ref)
-        self.log_fields["projection_id"] = record.id
-        return record
-
-    async def built(self, record: registry.Projection) -> Projector:
-        """Its projector, kept in the cache until this call ends.
-
-        Ask after the body has been read: then a slow upload holds no matrix, a bad one builds none, and a
-        client that leaves is noticed.
-        """
-
-        async def load(reserve: Callable[[int], None]) -> Projector:
-            return Projector(record.spec, await self.registry.projections.parts(record, reserve))
-
-        entry = self.service.cache.pin(record.id, load, self.team)
-        self._pinned.append(entry)
-        if entry.projector.done():
-            return entry.projector.result()
-        return await self.wait_for(lambda: asyncio.shield(entry.projector))
-
-    async def create(
-        self, spec: Spec, parts: Mapping[str, Spec | bytes], parts_are_stored: bool = False
-    ) -> Response:
-        """Store a projection, with its matrix if that is new, unless this replica could never run it."""
-        self.service.cache.check(Projector(spec, parts))
-        matrix = parts.get(spec.matrix) if spec.matrix and not parts_are_stored else None
-        record, created = await self.registry.projections.create(
-            self.team, spec, matrix if isinstance(matrix, bytes) else None
-        )
-        self.log_fields["projection_id"] = record.id
-        headers = {"location": f"/v1/projections/{record.id}", PROJECTION_HEADER: record.id}
-        return self.json(Projection.of(record), 201 if created else 200, headers)
-
-    async def certificate(self, certificate_id: str) -> Certificate:
-        stored = await self.registry.certificates.get(self.team, certificate_id)
-        try:
-            certificate = Certificate.model_validate(stored)
-            if certificate.content_id() == certificate.id == certificate_id:
-                return certificate
-        except ValueError:
-            pass
-        raise DamagedRecord(f"the stored certificate {certificate_id} does not match its id")
+        if self._key is not None and not self._key.role.covers(role):
+            raise Forbidden(f"this needs a key with the role {role.value}; yours has {self._key.role.value}")
 
     def body_type(self) -> str:
+        """Return the media type of the body, or raise ``UnsupportedFormat``."""
         if self.headers.get(b"content-encoding", b"identity").lower() != b"identity":
-            coding = quote(self.header(b"content-encoding"))
+            coding = quote(self.header(b"content-encoding") or "")
             raise UnsupportedFormat(f"Content-Encoding {coding} is not read; send the body uncompressed")
-        return bodies.body_type(self.header(b"content-type") or None)
+        return bodies.body_type(self.header(b"content-type"))
 
-    async def document(
+    async def read_json(
         self, model: type[schemas.Model], kind: type[IsosketchError] = InvalidOption
     ) -> schemas.Model:
-        if (media_type := self.body_type()) != bodies.JSON:
-            raise UnsupportedFormat(f"this route reads {bodies.JSON}, not {media_type}")
-        return schemas.read_document(await self.body(schemas.MAX_DOCUMENT_BYTES), model, kind)
+        """Read a small JSON body. Raise ``kind`` if it is JSON but does not fit ``model``."""
+        if (media_type := self.body_type()) != wire.JSON:
+            raise UnsupportedFormat(f"this route reads {wire.JSON}, not {media_type}")
+        return schemas.parse_json(await self.read_body(_MAX_JSON_BYTES), model, kind)
 
-    async def batch(self, options: BatchOptions, input_dim: int | None) -> Batch:
-        """Binary bodies are not yet checked for NaN: a projector does that, and others call check_finite."""
-        media_type = self.body_type()
-        content_type = self.header(b"content-type") or None
-        limits = bodies.ReadLimits(max_rows=self.settings.max_rows)
-        width = options.width(input_dim)
-        self.reject_if_busy(costs.read_work(self.declared_bytes, media_type))
-        body = await self.body(self.settings.max_body_bytes)
-        batch = await self.run(
-            lambda: bodies.read_batch(body, content_type, input_dim, options, limits),
-            costs.read_work(len(body), media_type),
-            bodies.parse_nbytes(len(body), content_type, width),
-        )
-        growth = costs.batch_nbytes(batch) - len(body)
-        self.release(max(0, -growth))
-        self.reserve(max(0, growth))
-        self.log_fields["rows"] = batch.shape[0]
-        return batch
+    async def read_body(self, limit: int) -> bytes | bytearray:
+        """Reserve memory for the body, then read it. Raise if it is over ``limit`` bytes or too slow."""
+        if not self._body_is_unread:
+            return b""
+        self._reserve_body(self.declared_bytes, limit)
+        loop = asyncio.get_running_loop()
+        started = loop.time()
+        max_pause, min_rate = self.settings.transfer_timeout_seconds, self.settings.min_transfer_rate
+        if self.declared_bytes > SMALL_BYTES:
+            self._shrink_timer = loop.call_later(_SHRINK_SECONDS, self._shrink_slow_upload, started)
+        body = bytearray()
+        try:
+            async with asyncio.timeout(max_pause) as timeout:
+                while True:
+                    message = await self._receive()
+                    if message["type"] == "http.disconnect":
+                        raise ClientGone
+                    received: bytes = message["body"]
+                    self.body_bytes += len(received)
+                    self._reserve_body(self.body_bytes, limit)
+                    if not message["more_body"]:
+                        break
+                    body += received
+                    timeout.reschedule(min(loop.time(), started + self.body_bytes / min_rate) + max_pause)
+        except TimeoutError:
+            raise UploadTimeout(
+                f"{self.body_bytes:,} bytes of the body arrived in {loop.time() - started:.1f} s; an upload "
+                f"must not pause for {max_pause:g} s or be slower than {min_rate:,} bytes a second"
+            ) from None
+        finally:
+            if self._shrink_timer is not None:
+                self._shrink_timer.cancel()
+        self._end_body()
+        if not body:
+            return received
+        body += received
+        return body
 
-    def reject_projecting_if_busy(self, projection_id: str) -> None:
-        if projector := self.service.cache.peek(projection_id):
-            self.reject_if_busy(costs.likely_work(projector, self.declared_bytes, self.body_type()))
+    def _end_body(self) -> None:
+        self._body_is_unread = False
+        self.budget.until_disconnect = partial(_until_disconnect, self._receive)
 
-    async def sketches(self, projector: Projector, batch: Batch) -> NDArray[Any]:
-        """Project a batch. The caller reserves the memory for the result."""
-        sketches = await self.run(
-            lambda: projector.project(batch),
-            projector.work(batch),
-            costs.projection_nbytes(projector, batch),
-        )
-        telemetry.rows_projected.inc(len(sketches))
-        return sketches
-
-    def answer_type(self, options: RowsOptions) -> str:
-        media_type = bodies.negotiate(self.header(b"accept") or None)
-        if options.encoding == "base64" and media_type != bodies.JSON:
-            raise InvalidOption(f"encoding=base64 is for JSON answers, and Accept asks for {media_type}")
-        return media_type
-
-    def reserve_response(self, options: RowsOptions, rows: int, width: int, dtype: DTypeLike) -> None:
-        """Refuse an answer that is too large, and reserve its memory, before it is computed."""
-        media_type, limit = self.answer_type(options), self.settings.max_answer_bytes
-        nbytes = bodies.answer_nbytes(rows, width, np.dtype(dtype), media_type, options.encoding == "base64")
+    def _reserve_body(self, nbytes: int, limit: int) -> None:
         if nbytes > limit:
             raise LimitExceeded(
-                f"an answer of {rows:,} rows of {width:,} values takes up to {nbytes:,} bytes "
-                f"as {media_type}, and the limit is {limit:,}; send fewer rows at a time",
-                limit=limit,
+                f"the body has at least {nbytes:,} bytes, and the limit is {limit:,}", limit=limit
             )
-        self.reserve(rows * width * np.dtype(dtype).itemsize + costs.ANSWER_COPIES[media_type] * nbytes)
+        self.budget.grow_upload(nbytes)
 
-    async def rows(
-        self,
-        rows: NDArray[Any],
-        options: RowsOptions,
-        projection_id: str,
-        fields: Mapping[str, object] | None = None,
-    ) -> Response:
-        """Rows in the format that ``Accept`` picks. Only a JSON answer carries ``fields``."""
-        media_type, base64 = self.answer_type(options), options.encoding == "base64"
-        members = {"projection_id": projection_id, **(fields or {})}
-        body = await self.run(
-            lambda: bodies.write_sketches(rows, media_type, base64=base64, fields=members),
-            costs.write_work(rows, media_type),
-        )
-        return Response(body, 200, {PROJECTION_HEADER: projection_id}, media_type)
+    def _shrink_slow_upload(self, started: float) -> None:
+        """Release the memory that this upload will not fill soon. It is reserved again as bytes arrive.
 
-    @staticmethod
-    def json(
-        document: BaseModel | Mapping[str, object],
-        status: int = 200,
-        headers: Mapping[str, str] | None = None,
-    ) -> Response:
-        if isinstance(document, BaseModel):
-            body = document.model_dump_json().encode()
-        else:
-            body = orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY)
-        return Response(body, status, headers, bodies.JSON)
+        Otherwise a few large uploads on slow links would block all others while the memory stays empty.
+        """
+        loop = asyncio.get_running_loop()
+        expected_soon = self.body_bytes / (loop.time() - started) * self.settings.transfer_timeout_seconds
+        self.budget.shrink_upload(self.body_bytes + max(SMALL_BYTES, int(expected_soon)))
+        self._shrink_timer = loop.call_later(_SHRINK_SECONDS, self._shrink_slow_upload, started)
+
+    async def send(self, message: Message) -> None:
+        """The ASGI ``send``. It adds the request id, and sends a large body as fast as the client reads."""
+        if message["type"] == "http.response.start":
+            self.status = message["status"]
+            message["headers"] = [
+                *message["headers"],
+                (b"x-request-id", self.request_id.encode()),
+                (b"x-content-type-options", b"nosniff"),
+            ]
+        elif len(message["body"]) > _SEND_BYTES:
+            return await self._send_in_blocks(memoryview(message["body"]), message.get("more_body", False))
+        elif self.status >= 400 and self._closes_with_body_unread():
+            return await self._send_and_discard_body(message)
+        return await self._send(message)
+
+    async def _send_in_blocks(self, body: memoryview, more_body: bool) -> None:
+        # The transport accepts a block only after the previous one has left. So the memory stays
+        # reserved for as long as the body is in it.
+        seconds = self.settings.transfer_timeout_seconds + _SEND_BYTES / self.settings.min_transfer_rate
+        try:
+            for start in range(0, len(body), _SEND_BYTES):
+                # Copy the block, so that a stalled transport does not keep the whole body alive.
+                block = bytes(body[start : start + _SEND_BYTES])
+                more = more_body or start + _SEND_BYTES < len(body)
+                async with asyncio.timeout(seconds):
+                    await self._send({"type": "http.response.body", "body": block, "more_body": more})
+        except TimeoutError:
+            raise ClientGone from None
+
+    def _closes_with_body_unread(self) -> bool:
+        asked_to_close = self.headers.get(b"connection", b"").lower() == b"close"
+        closes = asked_to_close or self.scope["http_version"] == "1.0"
+        # After a 408, the rest of the body is not worth waiting for.
+        return closes and self._body_is_unread and self.status != 408
+
+    async def _send_and_discard_body(self, message: Message) -> None:
+        """Closing while the client is still sending would reset the connection, and hide the error."""
+        self.budget.close()
+        await self._send({**message, "more_body": True})
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self.settings.transfer_timeout_seconds):
+                while (await self._receive()).get("more_body"):
+                    pass
+        await self._send({"type": "http.response.body", "body": b""})
 
 
-async def _anyone(request: Request) -> RequestContext:
-    call: RequestContext = request.state.call
-    return call
+def _request_id(offered: bytes) -> str:
+    """Keep the id that the caller or a proxy sent, if it is safe in a header and in a log."""
+    if 0 < len(offered) <= 64 and offered.translate(None, b"-_.").isalnum():
+        return offered.decode()
+    return secrets.token_hex(8)
 
 
-def _holder_of(role: Role) -> Callable[..., Awaitable[RequestContext]]:
-    async def caller(
+async def _until_disconnect(receive: Receive) -> None:
+    while (await receive())["type"] != "http.disconnect":
+        pass
+
+
+async def _context(request: Request) -> RequestContext:
+    context: RequestContext = request.state.context
+    return context
+
+
+def _context_with(role: Role) -> Callable[..., Awaitable[RequestContext]]:
+    async def authorized(
         request: Request, _: Annotated[object, Security(_BEARER, scopes=[role.value])]
     ) -> RequestContext:
-        call = await _anyone(request)
-        await call.authorize(role)
-        # FastAPI passes over a repeated option, and over any option on a route that declares none.
+        context = await _context(request)
+        await context.authorize(role)
+        # FastAPI ignores a repeated option, and any option of a route that declares none. Reject both.
         declared = request.scope["route"].dependant.query_params
-        schemas.read_query(
-            request.scope["query_string"], declared[0].field_info.annotation if declared else Options
-        )
-        return call
+        model = declared[0].field_info.annotation if declared else schemas.RequestModel
+        schemas.parse_query(request.scope["query_string"], model)
+        return context
 
-    return caller
+    return authorized
 
 
-Anyone = Annotated[RequestContext, Depends(_anyone)]
-Use = Annotated[RequestContext, Depends(_holder_of(Role.USE))]
-Manage = Annotated[RequestContext, Depends(_holder_of(Role.MANAGE))]
-Admin = Annotated[RequestContext, Depends(_holder_of(Role.ADMIN))]
+# A route annotates its context with one of these to state the role that it needs.
+Anyone = Annotated[RequestContext, Depends(_context)]
+Use = Annotated[RequestContext, Depends(_context_with(Role.USE))]
+Manage = Annotated[RequestContext, Depends(_context_with(Role.MANAGE))]
+Admin = Annotated[RequestContext, Depends(_context_with(Role.ADMIN))]

@@ -1,4 +1,4 @@
-"""The one middleware: every request gets a Call, a problem if it fails, a log line and a count."""
+"""The only middleware. It creates each request's context, sends its errors, and logs and counts it."""
 
 import asyncio
 import ipaddress
@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from isosketch.api import problems, telemetry
 from isosketch.api.context import RequestContext
-from isosketch.api.limits.budget import Abandoned
+from isosketch.api.limits.budget import ClientGone
 from isosketch.api.routes import vectors
 from isosketch.errors import Forbidden, IsosketchError, Overloaded, Unavailable, quote
 
@@ -19,12 +19,12 @@ log = logging.getLogger(__name__)
 
 _METHODS = frozenset(["GET", "POST", "PUT", "DELETE"])
 _PROBES = frozenset(["/healthz", "/readyz", "/metrics"])
-# nginx's status for a client that left before its answer.
+# The status that nginx logs for a client that disconnected before its response.
 _CLIENT_GONE = 499
-_FAULT = "the service failed; its log has the cause under this request id"
+_INTERNAL_ERROR = "the service failed; its log has the cause under this request id"
 
 
-class Gateway:
+class RequestMiddleware:
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 
@@ -32,87 +32,84 @@ class Gateway:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         started = time.perf_counter()
-        call = scope["state"]["call"] = RequestContext(scope["state"]["service"], scope, receive, send)
-        problem = None
+        context = scope["state"]["context"] = RequestContext(
+            scope["state"]["app_state"], scope, receive, send
+        )
+        error_code = None
         try:
-            await self._answer(call, receive)
-        except Abandoned as error:
-            call.status = _CLIENT_GONE
+            await self._respond(context, receive)
+        except ClientGone as error:
+            context.status = _CLIENT_GONE
             _clear_tracebacks(error)
         except asyncio.CancelledError:
-            # Only the server cancels a request, when the time to drain has run out.
-            problem = await self._refuse(call, Unavailable("this replica has shut down", retry_after=1))
+            # Only the server cancels a request. It does so when DRAIN_SECONDS have passed.
+            stopped = Unavailable("this replica has shut down", retry_after=1)
+            error_code = await self._send_error(context, receive, stopped)
         except Exception as error:
-            problem = await self._refuse(call, error)
+            error_code = await self._send_error(context, receive, error)
         finally:
-            del scope["state"]["call"]
-            call.close()
-            _record(call, problem, time.perf_counter() - started)
+            del scope["state"]["context"]
+            context.budget.close()
+            _record(context, error_code, time.perf_counter() - started)
         return None
 
-    async def _answer(self, call: RequestContext, receive: Receive) -> None:
-        scope = call.scope
-        if not call.service.access.keys_required:
-            check_origin(call.headers, any_host=call.settings.no_auth)
+    async def _respond(self, context: RequestContext, receive: Receive) -> None:
+        scope = context.scope
+        if not context.state.access.keys_required:
+            _check_origin(context.headers, any_host=context.settings.no_auth)
         # FastAPI's routing and dependencies cost more than projecting a row, so this route skips them.
         if scope["method"] == "POST" and (match := vectors.PROJECT.path_regex.match(scope["path"])):
             scope["route"] = vectors.PROJECT
-            response = await vectors.project_directly(call, match["ref"])
-            await response(scope, receive, call.send)
+            response = await vectors.project_directly(context, match["ref"])
+            await response(scope, receive, context.send)
             return
         if scope["method"] == "HEAD":
-            # FastAPI does not route HEAD. The server still has the original, and leaves the body out.
-            call.scope = {**scope, "method": "GET"}
-        await self._app(call.scope, receive, call.send)
+            # FastAPI does not route HEAD. The server keeps the original scope, so it omits the body.
+            context.scope = {**scope, "method": "GET"}
+        await self._app(context.scope, receive, context.send)
 
-    async def _refuse(self, call: RequestContext, error: Exception) -> str:
+    async def _send_error(self, context: RequestContext, receive: Receive, error: Exception) -> str:
+        """Send the error as a problem document, and return its code."""
         if isinstance(error, MemoryError):
             known: IsosketchError = Overloaded("this replica has run out of memory", retry_after=5)
         else:
-            known = error if isinstance(error, IsosketchError) else problems.InternalError(_FAULT)
-        if problems.status_of(known) == 500:
-            log.error("request failed", exc_info=error, extra={"request_id": call.request_id})
-        response, code = problems.response(known, call.request_id), known.code
+            known = error if isinstance(error, IsosketchError) else problems.InternalError(_INTERNAL_ERROR)
+        if problems.status_of(type(known)) == 500:
+            log.error("request failed", exc_info=error, extra={"request_id": context.request_id})
+        response, code = problems.response(known, context.request_id), known.code
         _clear_tracebacks(error)
-        if not call.status:
-            await call.send(
-                {
-                    "type": "http.response.start",
-                    "status": response.status_code,
-                    "headers": response.raw_headers,
-                }
-            )
-            await call.send({"type": "http.response.body", "body": response.body})
+        if not context.status:
+            await response(context.scope, receive, context.send)
         return code
 
 
 def _clear_tracebacks(error: BaseException | None) -> None:
-    """Tracebacks hold frames, frames hold batches, and their cycles would outlive the reservation."""
+    """A traceback refers to the batch in a cycle, which would keep it in memory after the request."""
     while error is not None:
         error.__traceback__ = None
         error = error.__context__
 
 
-def _record(call: RequestContext, problem: str | None, seconds: float) -> None:
-    method = call.scope["method"] if call.scope["method"] in _METHODS else "other"
-    route = getattr(call.scope.get("route"), "path", "other")
-    status = call.status or _CLIENT_GONE
+def _record(context: RequestContext, error_code: str | None, seconds: float) -> None:
+    method = context.scope["method"] if context.scope["method"] in _METHODS else "other"
+    route = getattr(context.scope.get("route"), "path", "other")
+    status = context.status or _CLIENT_GONE
     telemetry.observe(method, route, status, seconds)
-    if problem:
-        telemetry.problems.labels(problem).inc()
-    level = call.settings.log_level
-    if level == "debug" or (level == "info" and (problem or route not in _PROBES)):
+    if error_code:
+        telemetry.problems.labels(error_code).inc()
+    level = context.settings.log_level
+    if level == "debug" or (level == "info" and (error_code or route not in _PROBES)):
         fields = {
-            "request_id": call.request_id,
+            "request_id": context.request_id,
             "method": method,
             "route": route,
             "status": status,
             "seconds": round(seconds, 6),
-            "body_bytes": call.body_bytes,
-            **call.log_fields,
+            "body_bytes": context.body_bytes,
+            **context.log_fields,
         }
-        if problem:
-            fields["problem"] = problem
+        if error_code:
+            fields["problem"] = error_code
         telemetry.write_log("info", "request", fields)
 
 
@@ -124,7 +121,7 @@ def is_loopback(host: str) -> bool:
 
 
 @lru_cache(maxsize=16)
-def _names_loopback(host_header: bytes) -> bool:
+def _is_loopback_header(host_header: bytes) -> bool:
     try:
         parts = urlsplit("//" + host_header.decode())
     except ValueError:
@@ -132,16 +129,16 @@ def _names_loopback(host_header: bytes) -> bool:
     return parts.username is None and is_loopback(parts.hostname or "")
 
 
-def check_origin(headers: dict[bytes, bytes], any_host: bool) -> None:
-    """A foreign ``Host`` is how DNS rebinding arrives, and a foreign ``Origin`` is another site's script."""
+def _check_origin(headers: dict[bytes, bytes], any_host: bool) -> None:
+    """Block DNS rebinding, which sends a foreign ``Host``, and other sites' scripts, by their ``Origin``."""
     host = headers.get(b"host", b"localhost")
-    if not any_host and not _names_loopback(host):
+    if not any_host and not _is_loopback_header(host):
         raise Forbidden(
-            f"with no API keys only localhost is served, and Host is {quote(host.decode('latin-1'))}; "
+            f"without API keys, only localhost is served, but Host is {quote(host.decode('latin-1'))}; "
             "create a key with `isosketch keys create`, or serve with --no-auth"
         )
     origin = headers.get(b"origin")
     if origin is not None and origin.partition(b"://")[2].lower() != host.lower():
         raise Forbidden(
-            f"with no API keys other sites are refused, and Origin is {quote(origin.decode('latin-1'))}"
+            f"without API keys, other sites are refused, but Origin is {quote(origin.decode('latin-1'))}"
         )

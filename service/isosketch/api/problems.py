@@ -14,19 +14,19 @@ TYPE_PREFIX = "urn:isosketch:problem:"
 
 
 class MethodNotAllowed(IsosketchError):
-    """The path exists, but not with this method; ``context["allow"]`` lists those that it takes."""
+    """The path exists, but not with this method. ``context["allow"]`` lists its methods."""
 
     code = "method-not-allowed"
 
 
 class HeadersTooLarge(IsosketchError):
-    """The request line and headers are longer than any that a client needs."""
+    """The request line and headers are too long."""
 
     code = "headers-too-large"
 
 
 class InternalError(IsosketchError):
-    """A fault of the service itself."""
+    """A bug in the service."""
 
     code = "internal-error"
 
@@ -54,26 +54,26 @@ STATUS: dict[type[IsosketchError], int] = {
 
 
 class Problem(BaseModel):
-    """What went wrong. Members beyond these, such as `row` and `column`, depend on the type."""
+    """An error, as RFC 9457 describes it. Some types add members, such as `row` and `column`."""
 
     model_config = ConfigDict(extra="allow")
 
-    type: str = Field(description=f"Stable: `{TYPE_PREFIX}` and a code.")
+    type: str = Field(description=f"`{TYPE_PREFIX}` followed by a code that never changes.")
     title: str
     status: int
-    detail: str = Field(description="The place, what was found and what was expected.")
-    request_id: str = Field(description="Also in the `X-Request-Id` header and in the service's log.")
+    detail: str = Field(description="Where the error is, what was found and what was expected.")
+    request_id: str = Field(description="The id in the `X-Request-Id` header and in the service's log.")
 
 
-def status_of(error: IsosketchError) -> int:
-    return next(STATUS[kind] for kind in type(error).__mro__ if kind in STATUS)
+def status_of(kind: type[IsosketchError]) -> int:
+    return next(STATUS[base] for base in kind.__mro__ if base in STATUS)
 
 
 def document(error: IsosketchError, request_id: str) -> dict[str, object]:
     standard = {
         "type": TYPE_PREFIX + error.code,
         "title": error.code.replace("-", " ").capitalize(),
-        "status": status_of(error),
+        "status": status_of(type(error)),
         "detail": error.detail,
         "request_id": request_id,
     }
@@ -83,7 +83,7 @@ def document(error: IsosketchError, request_id: str) -> dict[str, object]:
 
 
 def _writable(value: object) -> object:
-    """Context may quote the caller: an integer past 64 bits, say, or half a surrogate pair."""
+    """Escape a caller's value that orjson cannot write, such as a huge integer or a lone surrogate."""
     try:
         orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
     except TypeError:
@@ -91,18 +91,22 @@ def _writable(value: object) -> object:
     return value
 
 
-def response(error: IsosketchError, request_id: str) -> Response:
-    status = status_of(error)
-    problem = document(error, request_id)
-    problem["detail"] = error.detail.encode(errors="backslashreplace").decode()
-    headers = {}
+def headers(error: IsosketchError) -> dict[str, str]:
+    """Return the headers that HTTP expects with the error's status."""
+    status = status_of(type(error))
     if status in (429, 503):
         wait = error.context.get("retry_after")
-        headers["retry-after"] = str(max(1, math.ceil(wait)) if isinstance(wait, int | float) else 1)
-    elif status == 401:
-        headers["www-authenticate"] = 'Bearer realm="isosketch"'
-    elif status == 408:
-        headers["connection"] = "close"
-    elif isinstance(allow := error.context.get("allow"), list):
-        headers["allow"] = ", ".join(allow)
-    return Response(orjson.dumps(problem, option=orjson.OPT_SERIALIZE_NUMPY), status, headers, MEDIA_TYPE)
+        return {"retry-after": str(max(1, math.ceil(wait)) if isinstance(wait, int | float) else 1)}
+    if status == 401:
+        return {"www-authenticate": 'Bearer realm="isosketch"'}
+    if status == 408:
+        return {"connection": "close"}
+    allow = error.context.get("allow")
+    return {"allow": ", ".join(allow)} if isinstance(allow, list) else {}
+
+
+def response(error: IsosketchError, request_id: str) -> Response:
+    problem = document(error, request_id)
+    problem["detail"] = error.detail.encode(errors="backslashreplace").decode()
+    body = orjson.dumps(problem, option=orjson.OPT_SERIALIZE_NUMPY)
+    return Response(body, status_of(type(error)), headers(error), MEDIA_TYPE)

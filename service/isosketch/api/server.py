@@ -1,7 +1,6 @@
-"""Runs the service: the socket, the embedded Redis, the workers and the signals."""
+"""Runs the service: the socket and its connections, the embedded Redis, the workers and the signals."""
 
 import asyncio
-import contextlib
 import logging
 import multiprocessing
 import os
@@ -29,16 +28,91 @@ from isosketch.registry import embedded_server, open_registry
 
 log = logging.getLogger(__name__)
 
-# In one turn of the loop, libuv accepts one connection for each copy of the socket. Under overload turns are
-# long, and with one copy new connections, probes too, would wait in the kernel where nothing refuses them.
+# In each turn of the event loop, libuv accepts one connection for each copy of the socket. Turns are long
+# under overload. With one copy, new connections and probes would wait in the kernel and never get a 503.
 _ACCEPTS_PER_TURN = 32
 
 MAX_HEADER_BYTES = 64 * 1024
 _CHECKS_PER_KEEP_ALIVE = 4
 
 
+class Connection(HttpToolsProtocol):
+    """Limits the size of the headers, and how long a connection may have no request in progress.
+
+    The time limit covers headers that arrive slowly, a rejected body that never ends, and a response that
+    is never read. Uvicorn's keep-alive timer misses these, because it stops at the first byte received.
+    """
+
+    _header_bytes = 0
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        # Headers and body are two writes, and Nagle's algorithm would hold the second for 40 ms.
+        with suppress(OSError):
+            transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        # /readyz reads this, because it must fail while the server drains.
+        self.app_state["server"] = self.server_state
+        self._watch(None, 0)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._watchdog.cancel()
+        super().connection_lost(exc)
+
+    def _watch(self, last_cycle: object, idle_checks: int) -> None:
+        cycle = self.cycle
+        busy = cycle is not None and not cycle.response_complete and not self.transport.is_closing()
+        idle_checks = 0 if busy or cycle is not last_cycle else idle_checks + 1
+        self._watchdog = self.loop.call_later(
+            self.timeout_keep_alive / _CHECKS_PER_KEEP_ALIVE, self._watch, cycle, idle_checks
+        )
+        if idle_checks > _CHECKS_PER_KEEP_ALIVE + 1:
+            self.transport.abort()
+
+    def data_received(self, data: bytes) -> None:
+        cycle = self.cycle
+        self._header_bytes += len(data)
+        self._unset_keepalive_if_required()
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserUpgrade as offer:
+            if self._should_upgrade():
+                self._decline_upgrade(data[offer.args[0] :])
+        except httptools.HttpParserError:
+            self._send_error(MalformedBody("the request is not valid HTTP/1.1"))
+        if self.cycle is not cycle:
+            self._header_bytes = 0
+        elif self._header_bytes > MAX_HEADER_BYTES and not self.transport.is_closing():
+            self._send_error(
+                problems.HeadersTooLarge(f"the headers are longer than {MAX_HEADER_BYTES:,} bytes")
+            )
+
+    def on_body(self, body: bytes) -> None:
+        self._header_bytes = 0
+        super().on_body(body)
+
+    def _should_upgrade(self) -> bool:
+        """When this returns True, uvicorn does not start a request for the message."""
+        return any(name == b"upgrade" for name, _ in self.headers)
+
+    def _decline_upgrade(self, rest: bytes) -> None:
+        """Parse the request again without ``Upgrade``, which Java sends. The parser would drop the body."""
+        version = self.parser.get_http_version().encode()
+        lines = [b"%b %b HTTP/%b" % (self.parser.get_method(), self.url, version)]
+        lines += [name + b": " + value for name, value in self.headers if name != b"upgrade"]
+        self.parser = httptools.HttpRequestParser(self)
+        self.data_received(b"\r\n".join([*lines, b"", rest]))
+
+    def _send_error(self, error: IsosketchError) -> None:
+        response = problems.response(error, secrets.token_hex(8))
+        status = HTTPStatus(response.status_code)
+        lines = [f"HTTP/1.1 {status.value} {status.phrase}".encode(), b"connection: close"]
+        lines += [name + b": " + value for name, value in response.raw_headers]
+        self.transport.write(b"\r\n".join([*lines, b"", response.body]))
+        self.transport.close()
+
+
 def _bind(host: str, port: int) -> socket.socket:
-    """Bound but not listening, so that a taken port is reported at once and nobody connects too early."""
+    """Bind without listening. A taken port is then reported at once, and no client connects too early."""
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
         family, kind, protocol, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
@@ -92,20 +166,20 @@ class _Supervisor(Multiprocess):
             telemetry.forget_worker(pid)
 
     def terminate_all(self) -> None:
-        # While these copies are open, the kernel would accept connections that no worker will ever serve.
+        # Close the parent's sockets first, or the kernel would accept connections that no worker serves.
         for listener in self.sockets:
             listener.close()
         super().terminate_all()
 
 
 def _worker_app(settings: Settings, keys_required: bool) -> FastAPI:
-    def follow(parent: multiprocessing.process.BaseProcess) -> None:
-        # A worker that outlived a killed parent would keep the port from the next start.
+    def exit_with(parent: multiprocessing.process.BaseProcess) -> None:
+        # If a worker outlived its killed parent, it would hold the port and block the next start.
         parent.join()
         os._exit(1)
 
     if parent := multiprocessing.parent_process():
-        threading.Thread(target=follow, args=[parent], daemon=True).start()
+        threading.Thread(target=exit_with, args=[parent], daemon=True).start()
     return create_app(settings, keys_required)
 
 
@@ -130,7 +204,7 @@ def _configuration(settings: Settings, keys_required: bool) -> uvicorn.Config:
 
 
 async def _check_storage(settings: Settings, keys_required: bool) -> None:
-    """Wait for Redis, and say what is wrong with it or with the keys before any worker starts."""
+    """Wait for Redis, and report errors in the storage or the keys before any worker starts."""
     deadline = time.monotonic() + settings.startup_seconds
     async with open_registry(settings) as registry:
         while True:
@@ -156,7 +230,7 @@ async def _check_storage(settings: Settings, keys_required: bool) -> None:
 
 
 def _stop(_signal: int, _frame: object) -> None:
-    """Uvicorn drains and then raises the signal again; leaving by exception also stops the embedded Redis."""
+    """Uvicorn raises the signal again after draining. Exit by exception, so the embedded Redis stops too."""
     raise SystemExit(0)
 
 
@@ -184,76 +258,3 @@ def serve(settings: Settings) -> None:
         supervisor.run()
         if not supervisor.told_to_stop:
             raise IsosketchError("a worker could not start; the log above says why")
-
-
-class Connection(HttpToolsProtocol):
-    """Bounds the size of headers and the time that a connection may spend with no request in progress.
-
-    The second covers headers that trickle in, a refused body that never ends and an answer that is
-    never read. Uvicorn's own keep-alive timer stops at the first byte received.
-    """
-
-    _header_bytes = 0
-
-    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
-        # Headers and body are two writes, and Nagle's algorithm would hold the second for 40 ms.
-        with contextlib.suppress(OSError):
-            transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        # For /readyz, which must fail while the server drains.
-        self.app_state["server"] = self.server_state
-        self._watch(None, 0)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._watchdog.cancel()
-        super().connection_lost(exc)
-
-    def _watch(self, last_cycle: object, idle_checks: int) -> None:
-        cycle = self.cycle
-        busy = cycle is not None and not cycle.response_complete and not self.transport.is_closing()
-        idle_checks = 0 if busy or cycle is not last_cycle else idle_checks + 1
-        self._watchdog = self.loop.call_later(
-            self.timeout_keep_alive / _CHECKS_PER_KEEP_ALIVE, self._watch, cycle, idle_checks
-        )
-        if idle_checks > _CHECKS_PER_KEEP_ALIVE + 1:
-            self.transport.abort()
-
-    def data_received(self, data: bytes) -> None:
-        cycle = self.cycle
-        self._header_bytes += len(data)
-        self._unset_keepalive_if_required()
-        try:
-            self.parser.feed_data(data)
-        except httptools.HttpParserUpgrade as offer:
-            if self._should_upgrade():
-                self._decline_upgrade(data[offer.args[0] :])
-        except httptools.HttpParserError:
-            self._refuse(MalformedBody("the request is not valid HTTP/1.1"))
-        if self.cycle is not cycle:
-            self._header_bytes = 0
-        elif self._header_bytes > MAX_HEADER_BYTES and not self.transport.is_closing():
-            self._refuse(problems.HeadersTooLarge(f"the headers are longer than {MAX_HEADER_BYTES:,} bytes"))
-
-    def on_body(self, body: bytes) -> None:
-        self._header_bytes = 0
-        super().on_body(body)
-
-    def _should_upgrade(self) -> bool:
-        """Uvicorn starts no request for a message that this claims."""
-        return any(name == b"upgrade" for name, _ in self.headers)
-
-    def _decline_upgrade(self, rest: bytes) -> None:
-        """The parser drops the body after an ``Upgrade`` header, which Java sends: parse it again without."""
-        version = self.parser.get_http_version().encode()
-        lines = [b"%b %b HTTP/%b" % (self.parser.get_method(), self.url, version)]
-        lines += [name + b": " + value for name, value in self.headers if name != b"upgrade"]
-        self.parser = httptools.HttpRequestParser(self)
-        self.data_received(b"\r\n".join([*lines, b"", rest]))
-
-    def _refuse(self, error: IsosketchError) -> None:
-        answer = problems.response(error, secrets.token_hex(8))
-        status = HTTPStatus(answer.status_code)
-        lines = [f"HTTP/1.1 {status.value} {status.phrase}".encode(), b"connection: close"]
-        lines += [name + b": " + value for name, value in answer.raw_headers]
-        self.transport.write(b"\r\n".join([*lines, b"", answer.body]))
-        self.transport.close()

@@ -1,4 +1,4 @@
-"""What an operator can set, each as an ``ISOSKETCH_*`` variable. Sizes and threads are per worker."""
+"""The service's settings. Each is an ``ISOSKETCH_*`` environment variable, listed in docs/api.md."""
 
 import difflib
 import os
@@ -31,7 +31,7 @@ class Settings(StorageSettings):
 
     transfer_timeout_seconds: PositiveFloat = 20
     min_transfer_rate: Size = ByteSize(64 * 1024)
-    # Longer than the idle time of common load balancers, so that they are the side that closes.
+    # Longer than the idle timeout of common load balancers, so that the balancer closes first.
     keep_alive_seconds: PositiveInt = 75
     startup_seconds: NonNegativeFloat = 60
     lame_duck_seconds: NonNegativeInt = 0
@@ -46,9 +46,12 @@ class Settings(StorageSettings):
 
 
 def unknown_variables() -> list[str]:
-    """A warning for each misspelt setting: with ``REDIS_URI``, each replica would keep specs of its own."""
+    """Return a warning for each misspelt setting.
+
+    A typo can do harm. With ``REDIS_URI`` for ``REDIS_URL``, each replica would store its own specs.
+    """
     prefix = Settings.model_config["env_prefix"]
-    # The last two are the client's.
+    # URL and API_KEY are settings of the client.
     known = [*map(str.upper, Settings.model_fields), "URL", "API_KEY"]
     warnings = []
     for variable in sorted(os.environ):

@@ -1,4 +1,4 @@
-"""The state of one worker, from its start to its end."""
+"""The state that the requests of one worker share, and how the worker starts and stops."""
 
 import asyncio
 import gc
@@ -49,17 +49,17 @@ class AppState:
         self._signing_keys: SigningKeys | None = None
 
     async def signing_keys(self) -> SigningKeys:
-        """Read afresh, so that every replica follows a rotation at once."""
+        """Read the keys on every call, so that all replicas use a new key at once."""
         try:
             self._signing_keys = await self.registry.signing_keys.load()
         except InvalidOption as error:
-            # A mounted key that has gone bad is the operator's to mend, and its path is not the caller's.
+            # Only the operator can fix the key file, and the caller must not see its path.
             log.error("%s", error)
             raise Unavailable("the signing key cannot be read", retry_after=5) from None
         return self._signing_keys
 
     async def public_keys(self) -> dict[str, Any]:
-        """The last ones seen if Redis is away, so that others can still verify."""
+        """Return the public keys. If Redis is down, return the last ones read, so verifying still works."""
         try:
             return (await self.signing_keys()).jwks
         except Unavailable:
@@ -74,7 +74,7 @@ class AppState:
         for lane in self.admission.lanes:
             telemetry.jobs_in_flight.labels(lane.name).set(lane.jobs)
 
-    async def keep_current(self) -> None:
+    async def poll_forever(self) -> None:
         while True:
             self.publish_gauges()
             await asyncio.sleep(_POLL_SECONDS)
@@ -86,9 +86,9 @@ class AppState:
 
 
 def _prepare_process() -> None:
-    # Requests are what runs in parallel; a BLAS pool under each would only fight them for the cores.
+    # Requests already run in parallel. BLAS threads would only compete with them for the cores.
     threadpool_limits(1)
-    # How long the event loop may wait for the GIL, several times a request, behind a thread running Python.
+    # The event loop waits this long for the GIL, several times a request, when a thread is running Python.
     sys.setswitchinterval(0.0005)
     selftest.check_known_answers()
     bodies.warm_up()
@@ -97,25 +97,25 @@ def _prepare_process() -> None:
 
 @asynccontextmanager
 async def running(settings: Settings, keys_required: bool) -> AsyncIterator[AppState]:
-    """Raises, so that the worker never listens, if this machine does not give the format's bytes."""
+    """Start a worker. If the kernels fail their self-test, this raises and the worker never listens."""
     _prepare_process()
     async with open_registry(settings) as registry:
-        service = AppState(settings, registry, keys_required)
-        await service.access.poll()
+        state = AppState(settings, registry, keys_required)
+        await state.access.poll()
         with suppress(Unavailable):
-            await service.signing_keys()
-        # What exists now lives as long as the process; full collections need not walk it again.
+            await state.signing_keys()
+        # These objects live as long as the process, so the garbage collector can skip them.
         gc.freeze()
-        poller = asyncio.create_task(service.keep_current())
+        poller = asyncio.create_task(state.poll_forever())
         try:
-            yield service
+            yield state
         finally:
             poller.cancel()
-            service.admission.close()
+            state.admission.close()
 
 
 def warm_up_analysis() -> None:
-    """Certify a few rows of each kind that has loops of its own."""
+    """Compile the measuring kernels by running each on a few rows, so that no request waits for it."""
     dense = np.eye(3, 32, dtype=np.float32)
     batches: list[Batch] = [dense, as_batch(csr_array(dense))]
     for batch, output_type in zip(batches, ("float32", "float16"), strict=True):

@@ -1,4 +1,7 @@
-"""One JSON object a line on standard error. Nothing from a body, a query or a credential is logged."""
+"""Logs and Prometheus metrics.
+
+The log is JSON Lines on standard error. It never holds anything from a body, a query or a credential.
+"""
 
 import contextlib
 import logging
@@ -22,16 +25,16 @@ from prometheus_client import (
 
 _OPTIONS = orjson.OPT_UTC_Z | orjson.OPT_APPEND_NEWLINE
 
-# With several workers the parent names a directory here, and each worker keeps its values in a file there.
+# With several workers, this variable names a directory where each worker keeps a file of its metrics.
 SHARED_DIRECTORY = "PROMETHEUS_MULTIPROC_DIR"
 
-# Several workers cannot give these series, and one worker should publish the same ones.
+# The `_created` series do not work with several workers. Turn them off for one worker too, to match.
 disable_created_metrics()  # type: ignore[no-untyped-call]
 _registry = CollectorRegistry()
 
 
 def write_log(level: str, message: str, fields: dict[str, object]) -> None:
-    """Write a line directly: ``logging`` would cost a one-row request about as much as its projection."""
+    """Write one log line. This skips ``logging``, which takes about as long as projecting one row."""
     line = orjson.dumps(
         {"time": datetime.now(UTC), "level": level, "message": message, **fields}, str, _OPTIONS
     )
@@ -55,7 +58,7 @@ class JsonHandler(logging.Handler):
 
 
 def log_configuration(level: str) -> dict[str, Any]:
-    """For ``logging.config.dictConfig``, in the parent and in every worker."""
+    """Return the ``logging.config.dictConfig`` settings for the parent and for every worker."""
     logging.captureWarnings(True)
     return {
         "version": 1,
@@ -74,15 +77,15 @@ def _counter(name: str, description: str, *labels: str) -> Counter:
     return Counter(f"isosketch_{name}", description, labels, registry=_registry)
 
 
-_requests = _counter("requests", "Requests answered.", "method", "route", "status")
+_requests = _counter("requests", "Requests served.", "method", "route", "status")
 _seconds = Histogram(
     "isosketch_request_seconds",
-    "Time from a request's headers to the end of its answer.",
+    "Time from a request's headers to the end of its response.",
     ["route"],
     buckets=[0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60],
     registry=_registry,
 )
-problems = _counter("problems", "Requests that ended in a problem.", "code")
+problems = _counter("problems", "Requests that ended in an error.", "code")
 rows_projected = _counter("rows_projected", "Rows projected.")
 matrices_built = _counter("matrices_built", "Projectors built because the cache did not hold them.")
 bytes_in_flight = _gauge("bytes_in_flight", "Memory reserved by the requests in flight.")
@@ -108,7 +111,7 @@ def observe(method: str, route: str, status: int, seconds: float) -> None:
 
 
 def exposition() -> bytes:
-    """The metrics of the whole replica, whichever worker is asked."""
+    """Return the metrics of all the replica's workers, in Prometheus's text format."""
     if SHARED_DIRECTORY not in os.environ:
         return generate_latest(_registry)
     merged = CollectorRegistry()

@@ -1,4 +1,8 @@
-"""What the service says of itself, of projections and of names. Fields that a later release adds are kept."""
+"""The service's information, projections and names, as the client returns them.
+
+These models keep fields that a later release adds. The service responds with subclasses that have
+fixed fields.
+"""
 
 from datetime import datetime
 from typing import Any, TypeAlias
@@ -7,21 +11,27 @@ from pydantic import BaseModel, ConfigDict
 
 
 class Answer(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="allow")
+    """A frozen JSON object from the service. Unknown fields are kept."""
+
+    model_config = ConfigDict(frozen=True, extra="allow", use_attribute_docstrings=True)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return all fields as JSON values."""
         return self.model_dump(mode="json")
 
 
 class Limits(Answer):
-    """What one request may ask."""
+    """The limits on one request."""
 
     max_body_bytes: int
     max_rows: int
     max_answer_bytes: int
+    """The largest response, counting every value at its longest encoding."""
 
 
 class Info(Answer):
+    """The service's version, families and limits, and whether it needs an API key."""
+
     version: str
     sketch_format: int
     families: list[str]
@@ -30,25 +40,31 @@ class Info(Answer):
 
 
 class Projection(Answer):
-    """A stored spec. Passed to a method in place of a name, it pins the id."""
+    """A stored spec. Pass it to a client method in place of a name to use exactly this id."""
 
     id: str
+    """The id is derived from the spec, so it is the same on every deployment."""
     spec: dict[str, Any]
     basis: str
+    """The theorem behind the projection's guarantee, or `none`."""
     warnings: list[str]
     team: str
+    """The team that owns the projection."""
     created_at: datetime
     shared_with: list[str]
+    """The other teams that may use the projection. Only the owner sees them."""
 
 
 class NameVersion(Answer):
+    """One entry in the history of a name."""
+
     version: int
     projection_id: str
     created_at: datetime
 
 
-class Name(Answer):
-    """``history`` runs from the oldest version, and is left out of listings."""
+class NameSummary(Answer):
+    """A name and the projection that it points to."""
 
     name: str
     team: str
@@ -56,7 +72,13 @@ class Name(Answer):
     projection_id: str
     updated_at: datetime
     shared_with: list[str]
+
+
+class Name(NameSummary):
+    """A name, the projection that it points to, and its history."""
+
     history: list[NameVersion] | None = None
+    """Every version, oldest first. It is None in a list of names."""
 
 
 Ref: TypeAlias = str | Projection

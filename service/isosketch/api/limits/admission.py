@@ -1,6 +1,7 @@
-"""What a worker takes on: memory by reservation, and work by lanes of threads with short queues.
+"""Decides which requests a worker accepts. Memory is reserved first, and jobs wait in short queues.
 
-Work is an estimate in nanoseconds. All counting happens on the event loop, so none of it needs a lock.
+A lane is a thread pool with a queue, for jobs of similar length. Work is an estimate in nanoseconds.
+All counting happens on the event loop, so it needs no locks.
 """
 
 import asyncio
@@ -15,16 +16,16 @@ from isosketch.errors import LimitExceeded, Overloaded
 T = TypeVar("T")
 
 SECOND = 10**9
-# Below this a job runs on the event loop: the trip to a thread and back would be a large part of its cost.
+# A shorter job runs on the event loop, because switching to a thread would be much of its cost.
 INLINE_WORK = 500_000
-# Each lane has its own threads, so a job never waits for one that is more than a lane longer.
+# The longest job of each lane. Each lane has its own threads, so a short job never waits for a long one.
 LANES = {"short": SECOND // 20, "medium": SECOND, "long": float("inf")}
-# A lane takes this many jobs however long they are: a handful of clients is not an overload.
+# A lane always accepts this many jobs, however long they are, so that a few clients never get 503.
 MIN_QUEUE_JOBS = 8
 # A request under this size may use all the memory.
 SMALL_BYTES = 2**20
-# How full a larger one may make it. Each step leaves room for the later ones: if uploads could take it all,
-# none could be finished, and an overloaded replica would answer nothing but 503.
+# The share of the memory that larger requests may fill at each step. Each step leaves room for the next.
+# If uploads could take all of it, no request could finish, and an overloaded replica would send only 503.
 FOR_UPLOADS, FOR_RESULTS, FOR_RUNNING = 4 / 8, 6 / 8, 7 / 8
 
 
@@ -33,9 +34,9 @@ class Lane:
         self.name = name
         self.rank = rank
         self.jobs = 0
-        # The queue. It is here and not in the pool, so that a job takes its memory only when it starts.
+        # Jobs wait here and not in the pool, so that a job reserves its memory only when it starts.
         self._turns = asyncio.Semaphore(threads)
-        # A team's backlog waits at a gate of its own before the queue, so teams take turns.
+        # Each team's jobs first wait at the team's own gate. This makes teams take turns.
         self._gates: dict[str, asyncio.Semaphore] = {}
         self._jobs_of: Counter[str] = Counter()
         self._work = 0.0
@@ -44,8 +45,9 @@ class Lane:
         self._pool = ThreadPoolExecutor(threads, f"isosketch-{name}")
 
     def admit(self, work: float, team: str) -> None:
+        """Raise ``Overloaded`` if the queue is full. A team with no job in this lane is always admitted."""
         if team not in self._jobs_of:
-            return  # However full its neighbours have made the lane.
+            return
         wait = self._work / self._threads / SECOND
         if self.jobs >= max(MIN_QUEUE_JOBS, 2 * self._threads) and wait + work / SECOND > self._queue_seconds:
             raise Overloaded(
@@ -80,7 +82,7 @@ class Lane:
                 del self._jobs_of[team], self._gates[team]
 
     def execute(self, job: Callable[[], T]) -> asyncio.Future[T]:
-        """For a job whose turn has come, so a thread is free."""
+        """Start a job whose turn has come. A thread is free for it."""
         return asyncio.get_running_loop().run_in_executor(self._pool, job)
 
     def close(self) -> None:
@@ -96,7 +98,7 @@ class Admission:
         self._max_work_seconds = max_work_seconds
 
     def check(self, work: float = 0, nbytes: int = 0) -> None:
-        """Refuse what this replica would not take on even if it were idle."""
+        """Raise ``LimitExceeded`` if a job is too large even for an idle worker."""
         if work > self._max_work_seconds * SECOND:
             raise LimitExceeded(
                 f"this would take about {work / SECOND:,.3g} s of computing, and the limit for one request "
@@ -111,12 +113,13 @@ class Admission:
             )
 
     def reserve(self, nbytes: int, held: int = 0, share: float = FOR_RUNNING) -> None:
-        """Set ``nbytes`` more aside for a request that already holds ``held``."""
+        """Reserve ``nbytes`` more for a request that already holds ``held`` bytes."""
         total = held + nbytes
         if total <= SMALL_BYTES:
             ceiling: float = self._max_bytes
         elif self.nbytes - held <= self._max_bytes - self._max_large_bytes:
-            # Nearly alone, it may pass its share, or what ``check`` allows could never be served.
+            # On an almost idle worker, one request may use the full limit. Otherwise the largest
+            # allowed request would always get 503.
             ceiling = self._max_large_bytes + self.nbytes - held
         else:
             ceiling = share * self._max_bytes

@@ -1,4 +1,4 @@
-"""Built projectors, bounded in bytes and built once however many requests ask at the same time."""
+"""A cache of projectors with a memory limit. Concurrent requests for one projector share one build."""
 
 import asyncio
 from collections import OrderedDict
@@ -11,10 +11,10 @@ from isosketch.api.limits.admission import Admission
 from isosketch.errors import LimitExceeded, Overloaded
 from isosketch.sketch.projector import Projector
 
-# It is given a function with which to reserve the memory for what it reads.
+# Loads a projector's parts. Its argument is a function that reserves memory for them.
 Load = Callable[[Callable[[int], None]], Awaitable[Projector]]
 
-# Stands for the objects around the matrix, so that tiny projectors are bounded in number too.
+# The allowance for the Python objects of an entry. It also limits the number of tiny projectors.
 _ENTRY_BYTES = 16 * 1024
 
 
@@ -24,14 +24,14 @@ class Entry:
     projector: asyncio.Task[Projector] = field(init=False)
     nbytes: int = 0
     users: int = 0
-    # From here on a thread has the build, and nothing can stop it.
-    begun: bool = False
+    # True once a thread has started the build. The build cannot be cancelled after that.
+    started: bool = False
 
 
 class ProjectorCache:
-    """Keyed by id alone: a matrix is the same for every team, and access is checked before this.
+    """Projectors by id. All teams share an entry, so check access before using the cache.
 
-    An entry with users is never evicted, so no matrix lives on outside the bound.
+    An entry that is in use is never evicted. So every matrix in memory counts towards the limit.
     """
 
     def __init__(self, max_bytes: int, admission: Admission) -> None:
@@ -41,7 +41,7 @@ class ProjectorCache:
         self._entries: OrderedDict[str, Entry] = OrderedDict()
 
     def pin(self, projection_id: str, load: Load, team: str) -> Entry:
-        """The entry, with one more user. The build is its own task, which other users keep alive."""
+        """Add a user to the entry. A new entry is built in its own task, which can outlive this request."""
         entry = self._entries.get(projection_id)
         if entry is None:
             entry = self._entries[projection_id] = Entry(projection_id)
@@ -51,19 +51,19 @@ class ProjectorCache:
         return entry
 
     def unpin(self, entry: Entry) -> None:
-        """A build that is still queued goes with its last user."""
+        """Remove a user. If that was the last one and the build has not started, cancel the build."""
         entry.users -= 1
-        if not entry.users and not entry.begun:
+        if not entry.users and not entry.started:
             self._remove(entry)
             entry.projector.cancel()
 
     def peek(self, projection_id: str) -> Projector | None:
-        """The projector if it is built. It is not pinned, so it must not be kept across an ``await``."""
+        """Return the projector if it is built. It is not pinned, so use it before the next ``await``."""
         entry = self._entries.get(projection_id)
         return entry.projector.result() if entry is not None and entry.projector.done() else None
 
     def check(self, projector: Projector) -> int:
-        """The bytes that a projector would hold; raises if this replica could never build or hold it."""
+        """Return a projector's size in bytes. Raise ``LimitExceeded`` if this worker could never run it."""
         cost = projector.cost
         stored = sum(len(part) for part in projector.parts.values() if isinstance(part, bytes))
         nbytes = cost.nbytes + stored + _ENTRY_BYTES
@@ -88,7 +88,7 @@ class ProjectorCache:
             with lane.holding(cost.build_work, team) as turn:
                 await turn()
                 self._admission.reserve(cost.build_nbytes)
-                entry.begun = True
+                entry.started = True
                 try:
                     await lane.execute(projector.prepare)
                 finally:
@@ -100,7 +100,7 @@ class ProjectorCache:
         return projector
 
     async def _load(self, load: Load) -> Projector:
-        """Stored matrices count as memory in flight until the cache has taken them."""
+        """Load the parts. While they are being read, stored matrices count as memory in flight."""
         with ExitStack() as reservations:
 
             def reserve(nbytes: int) -> None:
@@ -128,7 +128,7 @@ class ProjectorCache:
             self._remove(entry)
 
     def _remove(self, entry: Entry) -> None:
-        # A dropped build ends a little later, when its id may already have a new entry.
+        # A cancelled build ends a little later. By then its id may have a new entry, which must stay.
         if self._entries.get(entry.id) is entry:
             del self._entries[entry.id]
             self.nbytes -= entry.nbytes

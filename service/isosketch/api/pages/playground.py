@@ -24,8 +24,6 @@ from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 from isosketch.work import Cost, checkpoint
 
-DRAWING_WORK = 20_000_000
-
 _SPEC_FIELDS = {"seed", "metric", "output_type", "int8_range"}
 
 
@@ -91,7 +89,7 @@ class _Choice:
     nbytes: int
 
 
-def page(keys_required: bool, max_body_bytes: int) -> str:
+def render_page(keys_required: bool, max_body_bytes: int) -> str:
     seeded = {name: family for name, family in FAMILIES.items() if family.seeded}
     return rendering.render(
         "playground.html",
@@ -105,7 +103,7 @@ def page(keys_required: bool, max_body_bytes: int) -> str:
     )
 
 
-def calibration(batch: Batch, options: CalibrateOptions) -> str:
+def render_calibration(batch: Batch, options: CalibrateOptions) -> str:
     """Dimension against distortion and recall, with a slider over the dimensions that were tried."""
     # Drawn here, since a calibration that misses its target returns no spec, and so no seed.
     if options.seed is None:
@@ -156,7 +154,7 @@ def _curves(
     return plot
 
 
-def experiment(options: ExperimentOptions) -> str:
+def render_experiment(options: ExperimentOptions) -> str:
     """One unit vector under many seeds: the histogram of its error, under the law that theory expects."""
     result = one_vector_many_seeds(options)
     spread = max(result.expected_std, 0.001)

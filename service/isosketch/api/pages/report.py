@@ -17,8 +17,6 @@ from isosketch.certificates.summary import (
 )
 from isosketch.models.certificate import Certificate, Histogram, Pair
 
-WORK = 20_000_000
-
 _MOST_BARS = 90
 
 # For each kind of distance: what a ratio is of, and what the plain distances are.

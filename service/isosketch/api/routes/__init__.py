@@ -1,1 +1,1 @@
-"""One module per resource. The app includes the ``router`` of every module in this package."""
+"""The routes, with one module for each resource. ``app.create_app`` lists their routers."""

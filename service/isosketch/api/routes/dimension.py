@@ -1,4 +1,4 @@
-"""How small can a sketch be: by theorem from a few numbers, or by measurement on a sample."""
+"""Choosing the output dimension, from a theorem or from measurements on a sample."""
 
 from typing import Annotated
 
@@ -7,52 +7,56 @@ from starlette.responses import Response
 
 from isosketch.analysis import calibration, width
 from isosketch.analysis.theory import planner
+from isosketch.api.batches import run_on_sample
 from isosketch.api.context import Use
 from isosketch.api.limits import costs
-from isosketch.api.openapi import BATCH_BODY, json_body
-from isosketch.api.schemas import BatchOptions
-from isosketch.models import dimension
+from isosketch.api.openapi import BATCH_BODY, BODY_ERRORS, COMMON_ERRORS, json_body, statuses
+from isosketch.api.schemas import BatchOptions, json_response
+from isosketch.models.calibration import CalibrateOptions, Calibration
+from isosketch.models.dimension import PlanRequest, PlanResult, WidthOptions
 
-router = APIRouter(prefix="/v1", tags=["choosing a dimension"])
+router = APIRouter(
+    prefix="/v1", tags=["choosing a dimension"], responses=statuses(*COMMON_ERRORS, *BODY_ERRORS)
+)
 
 
-class WidthQuery(BatchOptions, dimension.WidthOptions):
+class WidthQuery(BatchOptions, WidthOptions):
     pass
 
 
-class CalibrateQuery(BatchOptions, dimension.CalibrateOptions):
+class CalibrateQuery(BatchOptions, CalibrateOptions):
     pass
 
 
 @router.post(
     "/plan",
-    response_model=dimension.PlanResult,
+    response_model=PlanResult,
     openapi_extra=json_body(
-        dimension.PlanRequest,
+        PlanRequest,
         points={"n_points": 100_000, "eps": 0.2, "input_dim": 1536},
         subspace={"set": {"kind": "subspace", "dim": 10}, "eps": 0.2},
     ),
 )
-async def plan(call: Use) -> Response:
-    """For each family, the smallest proved `output_dim`, or the `eps` that an `output_dim` buys."""
-    request = await call.document(dimension.PlanRequest)
+async def plan(context: Use) -> Response:
+    """For each family, find the smallest proved `output_dim` for an `eps`, or `eps` for an `output_dim`."""
+    request = await context.read_json(PlanRequest)
     work = costs.CHAIN_PLANNING_WORK if request.stages else costs.PLANNING_WORK
-    return call.json(await call.run(lambda: planner.plan(request), work))
+    return json_response(await context.budget.run(lambda: planner.plan(request), work))
 
 
-@router.post("/plan/width", response_model=dimension.PlanResult, openapi_extra=BATCH_BODY)
-async def plan_from_width(call: Use, options: Annotated[WidthQuery, Query()]) -> Response:
-    """Plan from the Gaussian width of a sample's secants."""
-    batch = await call.batch(options, None)
-    asked = options.only(dimension.WidthOptions)
-    cost = width.width_cost(batch)
-    return call.json(await call.run(lambda: width.plan_from_batch(batch, asked), *cost))
+@router.post("/plan/width", response_model=PlanResult, openapi_extra=BATCH_BODY)
+async def plan_from_width(context: Use, options: Annotated[WidthQuery, Query()]) -> Response:
+    """Make a plan from a sample, using the Gaussian width of the directions between its rows."""
+    result = await run_on_sample(
+        context, options, WidthOptions, width.plan_from_batch, lambda batch, _: width.width_cost(batch)
+    )
+    return json_response(result)
 
 
-@router.post("/calibrate", response_model=dimension.Calibration, openapi_extra=BATCH_BODY)
-async def calibrate(call: Use, options: Annotated[CalibrateQuery, Query()]) -> Response:
-    """The smallest `output_dim` that meets a recall or a measured `eps`, judged on held-out rows."""
-    batch = await call.batch(options, None)
-    asked = options.only(dimension.CalibrateOptions)
-    cost = calibration.calibrate_cost(batch, asked)
-    return call.json(await call.run(lambda: calibration.calibrate(batch, asked), *cost))
+@router.post("/calibrate", response_model=Calibration, openapi_extra=BATCH_BODY)
+async def calibrate(context: Use, options: Annotated[CalibrateQuery, Query()]) -> Response:
+    """Find the smallest `output_dim` that meets a `recall` or an `eps`, and check it on held-out rows."""
+    result = await run_on_sample(
+        context, options, CalibrateOptions, calibration.calibrate, calibration.calibrate_cost
+    )
+    return json_response(result)

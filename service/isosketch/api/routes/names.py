@@ -1,6 +1,5 @@
-"""Names: a stable word for whichever projection a team uses now, with the history of its moves."""
+"""Names. A name points to the projection that a team uses, and keeps a history of versions."""
 
-from datetime import datetime
 from typing import Annotated
 
 from fastapi import APIRouter, Path, Query
@@ -8,81 +7,76 @@ from pydantic import Field
 
 from isosketch import registry
 from isosketch.api.context import Admin, Manage, RequestContext, Use
-from isosketch.api.openapi import json_body
-from isosketch.api.schemas import Answer, Options, PageOptions, Sharing
+from isosketch.api.openapi import BODY_ERRORS, COMMON_ERRORS, LOOKUP_ERRORS, json_body, statuses
+from isosketch.api.schemas import PageOptions, RequestModel, ResponseModel, Sharing
+from isosketch.models import resources
 from isosketch.registry import identifiers
 
-router = APIRouter(prefix="/v1/names", tags=["names"])
+router = APIRouter(prefix="/v1/names", tags=["names"], responses=statuses(*COMMON_ERRORS))
+
+_CHANGE_ERRORS = statuses(*LOOKUP_ERRORS, *BODY_ERRORS, 409)
 
 NameInPath = Annotated[
-    str, Path(description="`name`, or `team:name` for a shared one.", examples=["search-embeddings"])
+    str, Path(description="A `name`, or another team's shared `team:name`.", examples=["search-embeddings"])
 ]
 
 
-class Move(Options):
+class Move(RequestModel):
     projection_id: str = Field(pattern=f"^{identifiers.PROJECTION_ID}$")
     expected_version: int | None = Field(default=None, ge=0, lt=2**53)
-    """Move it only from this version; 0 if it must not exist yet. Otherwise the answer is 409."""
+    """Respond with 409 unless the name is at this version. Use 0 if the name must not exist yet."""
 
 
-class Version(Answer):
-    version: int
-    projection_id: str
-    created_at: datetime
+class Version(resources.NameVersion, ResponseModel):
+    pass
 
 
-class Name(Answer):
-    name: str
-    team: str
-    version: int
-    projection_id: str
-    updated_at: datetime
-    shared_with: list[str]
+class Name(resources.NameSummary, ResponseModel):
+    pass
 
 
 class NameWithHistory(Name):
     history: list[Version]
-    """Oldest first."""
+    """Every version, oldest first."""
 
 
-class Names(Answer):
+class Names(ResponseModel):
     names: list[Name]
     next_cursor: str | None
 
 
-async def _with_history(call: RequestContext, name: registry.Name) -> NameWithHistory:
-    versions = await call.registry.names.history(call.team, name.ref_for(call.team))
-    # The name may have moved again since it was read.
-    history = [Version.model_validate(entry, from_attributes=True) for entry in versions[: name.version]]
-    return NameWithHistory(**dict(Name.model_validate(name, from_attributes=True)), history=history)
+async def _with_history(context: RequestContext, name: registry.Name) -> NameWithHistory:
+    versions = await context.registry.names.history(context.team, name.ref_for(context.team))
+    # Leave out versions that were added after the name was read.
+    history = [Version.model_validate(entry) for entry in versions[: name.version]]
+    return NameWithHistory(**dict(Name.model_validate(name)), history=history)
 
 
 @router.get("")
-async def list_names(call: Use, options: Annotated[PageOptions, Query()]) -> Names:
-    """The team's names, and those shared with it."""
-    page = await call.registry.names.list(call.team, options.cursor, options.limit)
-    names = [Name.model_validate(name, from_attributes=True) for name in page.items]
-    return Names(names=names, next_cursor=page.next_cursor)
+async def list_names(context: Use, options: Annotated[PageOptions, Query()]) -> Names:
+    """List your team's names, and the names that other teams share with it."""
+    page = await context.registry.names.list(context.team, options.cursor, options.limit)
+    return Names(names=[Name.model_validate(name) for name in page.items], next_cursor=page.next_cursor)
 
 
-@router.put("/{name}", openapi_extra=json_body(Move))
-async def move_name(call: Manage, name: NameInPath) -> NameWithHistory:
-    """Point a name at a projection. That adds a version, unless it already points there."""
-    move = await call.document(Move)
-    moved, _ = await call.registry.names.put(call.team, name, move.projection_id, move.expected_version)
-    return await _with_history(call, moved)
+@router.put("/{name}", responses=_CHANGE_ERRORS, openapi_extra=json_body(Move))
+async def move_name(context: Manage, name: NameInPath) -> NameWithHistory:
+    """Point a name to a projection. This adds a version, unless the name already points there."""
+    move = await context.read_json(Move)
+    moved, _ = await context.registry.names.put(context.team, name, move.projection_id, move.expected_version)
+    return await _with_history(context, moved)
 
 
-@router.get("/{name}")
-async def read_name(call: Use, name: NameInPath) -> NameWithHistory:
-    """Where a name points, and everywhere that it has pointed."""
-    return await _with_history(call, await call.registry.names.get(call.team, name))
+@router.get("/{name}", responses=statuses(*LOOKUP_ERRORS))
+async def read_name(context: Use, name: NameInPath) -> NameWithHistory:
+    """Get the projection that a name points to, and all earlier versions."""
+    return await _with_history(context, await context.registry.names.get(context.team, name))
 
 
-@router.put("/{name}/sharing", openapi_extra=json_body(Sharing))
-async def share_name(call: Admin, name: NameInPath) -> Name:
-    """Let other teams use every version of a name, as `team:name`. They cannot move it."""
-    sharing = await call.document(Sharing)
-    shared = await call.registry.names.share(call.team, name, sharing.teams)
-    call.service.access.invalidate_cache()
-    return Name.model_validate(shared, from_attributes=True)
+@router.put("/{name}/sharing", responses=_CHANGE_ERRORS, openapi_extra=json_body(Sharing))
+async def share_name(context: Admin, name: NameInPath) -> Name:
+    """Let other teams use every version of a name, as `team:name`. They cannot move the name."""
+    sharing = await context.read_json(Sharing)
+    shared = await context.registry.names.share(context.team, name, sharing.teams)
+    context.state.access.invalidate_cache()
+    return Name.model_validate(shared)

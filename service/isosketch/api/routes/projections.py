@@ -1,141 +1,192 @@
-"""Creating, reading, sharing and retiring projections."""
+"""Creating, fitting, reading, sharing and retiring projections."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
 
 from fastapi import APIRouter, Path, Query
 from starlette.responses import Response
 
+from isosketch import registry, wire
 from isosketch.analysis import fits
 from isosketch.analysis.theory.targets import spec_for_target
-from isosketch.api.context import Admin, Manage, Use
+from isosketch.api import batches
+from isosketch.api.context import Admin, Manage, RequestContext, Use
 from isosketch.api.limits import costs
-from isosketch.api.openapi import BATCH_BODY, binary, json_body
-from isosketch.api.schemas import Answer, BatchOptions, Options, PageOptions, Projection, Ref, Sharing
+from isosketch.api.openapi import (
+    BATCH_BODY,
+    BODY_ERRORS,
+    COMMON_ERRORS,
+    LOOKUP_ERRORS,
+    REF_ERRORS,
+    binary,
+    json_body,
+    statuses,
+)
+from isosketch.api.schemas import (
+    BatchOptions,
+    PageOptions,
+    Ref,
+    RequestModel,
+    ResponseModel,
+    Sharing,
+    json_response,
+)
 from isosketch.errors import InvalidSpec, NotFound, quote
-from isosketch.formats import bodies
-from isosketch.models import operations
+from isosketch.models import resources
 from isosketch.models.dimension import Target
-from isosketch.registry import Role
-from isosketch.sketch.spec import Spec, SpecFields
+from isosketch.models.operations import FitOptions
+from isosketch.models.spec_fields import SpecFields
+from isosketch.sketch.projector import Projector
+from isosketch.sketch.spec import Spec
 
-router = APIRouter(prefix="/v1/projections", tags=["projections"])
+router = APIRouter(prefix="/v1", tags=["projections"], responses=statuses(*COMMON_ERRORS))
 
 
 class NewProjection(SpecFields):
-    """A spec, in which `target` may stand for `output_dim`. Without a `seed`, one is drawn."""
+    """A spec. Give either `output_dim` or `target`. If there is no `seed`, the service picks one."""
 
     target: Target | None = None
 
 
-class Projections(Answer):
+class Projection(resources.Projection, ResponseModel):
+    spec: Spec  # type: ignore[assignment]
+    """The complete spec in canonical form. Posting it gives the same id."""
+
+    @classmethod
+    def of(cls, record: registry.Projection) -> Self:
+        return cls(
+            id=record.id,
+            spec=record.spec,
+            basis=record.spec.basis,
+            warnings=record.spec.warnings,
+            team=record.team,
+            created_at=record.created_at,
+            shared_with=list(record.shared_with),
+        )
+
+
+class Projections(ResponseModel):
     projections: list[Projection]
     next_cursor: str | None
 
 
-class RetireOptions(Options):
+class FitQuery(BatchOptions, FitOptions):
+    pass
+
+
+class RetireOptions(RequestModel):
     force: bool = False
-    """Retire it although a name points at it. Needs the admin role."""
+    """Retire the projection even if a name points to it. This needs the admin role."""
+
+
+_CREATES: dict[str, Any] = {
+    "status_code": 201,
+    "response_model": Projection,
+    "response_description": "The projection is new, or it was retired and is active again.",
+    "responses": statuses(*LOOKUP_ERRORS, *BODY_ERRORS)
+    | {200: {"model": Projection, "description": "Your team already has this projection."}},
+}
+
+
+async def _store(
+    context: RequestContext, spec: Spec, parts: Mapping[str, Spec | bytes], new_matrix: bytes | None = None
+) -> Response:
+    """Store a projection. Raise ``LimitExceeded`` if this replica could never run it."""
+    context.state.cache.check(Projector(spec, parts))
+    record, created = await context.registry.projections.create(context.team, spec, new_matrix)
+    context.log_fields["projection_id"] = record.id
+    headers = {"location": f"/v1/projections/{record.id}", batches.PROJECTION_HEADER: record.id}
+    return json_response(Projection.of(record), 201 if created else 200, headers)
 
 
 @router.post(
-    "",
-    status_code=201,
-    response_model=Projection,
-    response_description="It is new, or was retired and is back.",
-    responses={200: {"model": Projection, "description": "It already exists."}},
+    "/projections",
+    **_CREATES,
     openapi_extra=json_body(
         NewProjection,
         by_dimension={"input_dim": 4, "output_dim": 2, "seed": "42"},
         by_target={"input_dim": 1536, "target": {"n_points": 100_000, "eps": 0.2}},
     ),
 )
-async def create_projection(call: Manage) -> Response:
-    """Store a spec. Its id follows from its content, so the same spec always gives the same projection."""
-    asked = await call.document(NewProjection, InvalidSpec)
+async def create_projection(context: Manage) -> Response:
+    """Store a spec. The id is derived from the spec, so the same spec always gives the same projection."""
+    asked = await context.read_json(NewProjection, InvalidSpec)
     fields = asked.model_dump(exclude={"target"}, exclude_none=True)
     addresses = [*(asked.stages or ()), *([asked.matrix] if asked.matrix else ())]
-    parts = await call.registry.projections.parts_for(call.team, addresses, reserve=call.reserve)
+    parts = await context.registry.projections.parts_for(
+        context.team, addresses, reserve=context.budget.reserve
+    )
     if (target := asked.target) is None:
         spec = Spec.parse(fields, parts)
     elif asked.output_dim is None:
-        spec = await call.run(lambda: spec_for_target(fields, target), costs.PLANNING_WORK)
+        spec = await context.budget.run(lambda: spec_for_target(fields, target), costs.PLANNING_WORK)
     else:
-        raise InvalidSpec("give either output_dim or target, which chooses it")
-    return await call.create(spec, parts, parts_are_stored=True)
+        raise InvalidSpec("give either output_dim or target, not both")
+    return await _store(context, spec, parts)
 
 
-@router.get("")
-async def list_projections(call: Use, options: Annotated[PageOptions, Query()]) -> Projections:
-    """The team's projections and those shared with it, in order of id. Retired ones are left out."""
-    page = await call.registry.projections.list(call.team, options.cursor, options.limit)
+@router.get("/projections")
+async def list_projections(context: Use, options: Annotated[PageOptions, Query()]) -> Projections:
+    """List your team's projections and those shared with it, in order of id. Retired ones are left out."""
+    page = await context.registry.projections.list(context.team, options.cursor, options.limit)
     return Projections(projections=[Projection.of(item) for item in page.items], next_cursor=page.next_cursor)
 
 
-@router.get("/{ref}")
-async def read_projection(call: Use, ref: Ref) -> Projection:
-    """A projection's spec, which is all that is needed to run it anywhere else."""
-    return Projection.of(await call.service.access.projection(call.team, ref, fresh=True))
+@router.get("/projections/{ref}", responses=statuses(*REF_ERRORS))
+async def read_projection(context: Use, ref: Ref) -> Projection:
+    """Get a projection and its spec. With the spec, you can run the projection anywhere else."""
+    return Projection.of(await context.state.access.projection(context.team, ref, fresh=True))
 
 
-@router.delete("/{ref}", status_code=204)
-async def retire_projection(call: Manage, ref: Ref, options: Annotated[RetireOptions, Query()]) -> None:
-    """Stop serving it. Its spec is kept, and posting that again brings it back."""
+@router.delete("/projections/{ref}", status_code=204, responses=statuses(*REF_ERRORS, 409))
+async def retire_projection(context: Manage, ref: Ref, options: Annotated[RetireOptions, Query()]) -> None:
+    """Stop serving a projection. Its spec is kept, and posting the spec again makes it active again."""
     if options.force:
-        call.require(Role.ADMIN)
-    retired = await call.registry.projections.retire(call.team, ref, options.force)
-    call.log_fields["projection_id"] = retired.id
-    call.service.access.invalidate_cache()
+        context.require(registry.Role.ADMIN)
+    retired = await context.registry.projections.retire(context.team, ref, options.force)
+    context.log_fields["projection_id"] = retired.id
+    context.state.access.invalidate_cache()
 
 
-@router.put("/{ref}/sharing", openapi_extra=json_body(Sharing))
-async def share_projection(call: Admin, ref: Ref) -> Projection:
+@router.put(
+    "/projections/{ref}/sharing",
+    responses=statuses(*REF_ERRORS, *BODY_ERRORS, 409),
+    openapi_extra=json_body(Sharing),
+)
+async def share_projection(context: Admin, ref: Ref) -> Projection:
     """Let other teams use a projection by its id. They cannot change or retire it."""
-    sharing = await call.document(Sharing)
-    shared = await call.registry.projections.share(call.team, ref, sharing.teams)
-    call.service.access.invalidate_cache()
+    sharing = await context.read_json(Sharing)
+    shared = await context.registry.projections.share(context.team, ref, sharing.teams)
+    context.state.access.invalidate_cache()
     return Projection.of(shared)
 
 
-@router.get(
-    "/{ref}/parts/{address}",
-    responses={
-        200: {
-            "description": "A stage's spec, or a stored matrix.",
-            "content": {
-                bodies.JSON: {"schema": {"type": "object"}},
-                bodies.RAW: binary("A stored matrix, laid out as `docs/format.md` says."),
-            },
-        }
+_PART = {
+    "description": "The spec of a stage, or a stored matrix.",
+    "content": {
+        wire.JSON: {"schema": {"type": "object"}},
+        wire.RAW: binary("A stored matrix, in the layout that `docs/format.md` describes."),
     },
-)
+}
+
+
+@router.get("/projections/{ref}/parts/{address}", responses=statuses(*REF_ERRORS) | {200: _PART})
 async def read_part(
-    call: Use, ref: Ref, address: Annotated[str, Path(description="A stage's id or a matrix's address.")]
+    context: Use, ref: Ref, address: Annotated[str, Path(description="A stage's id or a matrix's address.")]
 ) -> Response:
-    """What a spec names but does not hold, for running a chain or a stored matrix elsewhere."""
-    projector = await call.built(await call.projection(ref))
+    """Get a stage or a stored matrix that the spec refers to. You need it to run the projection elsewhere."""
+    projector = await batches.get_projector(context, await batches.resolve(context, ref))
     part = projector.parts.get(address)
     if part is None:
         raise NotFound(f"{quote(address)} is not a part of {projector.id}")
-    return call.json(part.to_dict()) if isinstance(part, Spec) else Response(part, media_type=bodies.RAW)
+    return json_response(part.to_dict()) if isinstance(part, Spec) else Response(part, media_type=wire.RAW)
 
 
-class FitQuery(BatchOptions, operations.FitOptions):
-    pass
-
-
-@router.post(
-    "/v1/fits",
-    status_code=201,
-    response_model=Projection,
-    response_description="Created.",
-    responses={200: {"model": Projection, "description": "The team already had this very matrix."}},
-    openapi_extra=BATCH_BODY,
-)
-async def fit(call: Manage, options: Annotated[FitQuery, Query()]) -> Response:
-    """Store a matrix under the hash of its content, and create the `matrix` projection that applies it."""
-    batch = await call.batch(options, None)
-    asked = options.only(operations.FitOptions)
-    spec, parts = await call.run(lambda: fits.fit(batch, asked), *fits.fit_cost(batch, asked))
-    # The matrix, and its copy on the way to Redis.
-    call.reserve(2 * sum(map(len, parts.values())))
-    return await call.create(spec, parts)
+@router.post("/fits", **_CREATES, openapi_extra=BATCH_BODY)
+async def fit(context: Manage, options: Annotated[FitQuery, Query()]) -> Response:
+    """Fit or import a matrix, store it under its hash, and create the `matrix` projection that applies it."""
+    spec, parts = await batches.run_on_sample(context, options, FitOptions, fits.fit, fits.fit_cost)
+    (matrix,) = parts.values()
+    # The matrix is in memory twice while it is sent to Redis.
+    context.budget.reserve(2 * len(matrix))
+    return await _store(context, spec, parts, matrix)

@@ -1,4 +1,4 @@
-"""What anyone may ask of a replica: its limits, its health, its metrics and its public keys."""
+"""The routes that need no key: limits, health, metrics, public keys and the API's description."""
 
 from functools import cache
 from importlib.resources import files
@@ -10,125 +10,119 @@ from fastapi.openapi.docs import get_swagger_ui_html
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse, Response
 
-from isosketch.api import schemas, telemetry
+from isosketch.api import telemetry
 from isosketch.api.context import Anyone
-from isosketch.api.openapi import describe
-from isosketch.api.schemas import Answer, Options
+from isosketch.api.openapi import openapi_document, statuses
+from isosketch.api.schemas import RequestModel, ResponseModel, json_response, parse_query
 from isosketch.errors import NotFound, Unavailable, quote
+from isosketch.models import resources
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.spec import Spec
 
-router = APIRouter(tags=["service"])
+# A service with no keys responds with 403 to a foreign Host or Origin, on every route.
+router = APIRouter(tags=["service"], responses=statuses(403))
 
-_ASSETS = {
+_SWAGGER_FILES = {
     "swagger-ui-bundle.js": "text/javascript",
     "swagger-ui.css": "text/css",
     "favicon-32x32.png": "image/png",
 }
 
 
-class Limits(Answer):
-    """Memory is counted per worker."""
+class Limits(resources.Limits, ResponseModel):
+    """The limits of the service. Each worker has its own memory limits."""
 
-    max_body_bytes: int
-    max_rows: int
-    max_answer_bytes: int
-    """Of the answer as it is written, at its longest."""
     max_work_seconds: float
-    """Of estimated computing, for each step of a request."""
+    """The longest estimated computing time for one step of a request."""
     max_bytes_in_flight: int
-    """Memory for all requests together; one may have seven eighths of it."""
+    """The memory for all requests together. One request may use seven eighths of it."""
     cache_bytes: int
-    """Memory for matrices, and so the largest one."""
+    """The memory for matrices. No matrix can be larger than this."""
     rate_limit: str | None
-    """For each key that has no limit of its own."""
+    """The rate limit of each key that has no limit of its own."""
 
 
-class Info(Answer):
-    version: str
-    sketch_format: int
-    families: list[str]
-    auth_required: bool
+class Info(resources.Info, ResponseModel):
     limits: Limits
 
 
-class Health(Answer):
+class Health(ResponseModel):
     status: Literal["ok"] = "ok"
     redis: Literal["up", "down"]
 
 
-class PublicKey(Answer):
+class PublicKey(ResponseModel):
     kty: Literal["OKP"]
     crv: Literal["Ed25519"]
     x: str
     kid: str
 
 
-class KeySet(Answer):
+class KeySet(ResponseModel):
     keys: list[PublicKey]
 
 
-@router.get("/v1/info")
-async def read_info(call: Anyone, request: Request) -> Info:
-    """The version and the limits."""
-    schemas.read_query(call.scope["query_string"], Options)
+@router.get("/v1/info", responses=statuses(422))
+async def read_info(context: Anyone, request: Request) -> Info:
+    """Get the service's version, families and limits, and whether it needs an API key."""
+    parse_query(context.scope["query_string"], RequestModel)
     return Info(
         version=request.app.version,
         sketch_format=Spec.model_fields["format"].default,
         families=list(FAMILIES),
-        auth_required=call.service.access.keys_required,
-        limits=Limits.model_validate(call.settings, from_attributes=True),
+        auth_required=context.state.access.keys_required,
+        limits=Limits.model_validate(context.settings),
     )
 
 
 @router.get("/healthz")
-async def check_health(call: Anyone) -> Health:
-    """Answers while the process serves."""
-    return Health(redis="up" if call.service.access.redis_up else "down")
+async def check_health(context: Anyone) -> Health:
+    """Respond with 200 for as long as the process is serving."""
+    return Health(redis="up" if context.state.access.redis_up else "down")
 
 
-@router.get("/readyz", responses={503: {}})
-async def check_readiness(call: Anyone) -> Health:
-    """Ready once the kernels have passed their known-answer tests and Redis has been reached.
+@router.get("/readyz", responses=statuses(503))
+async def check_readiness(context: Anyone) -> Health:
+    """Respond with 200 after the kernels have passed their self-test and Redis has been reached once.
 
-    It stays ready when Redis goes away: loaded projections still work, and every replica would leave at once.
+    The replica stays ready when Redis goes down. Loaded projections still work, and otherwise all replicas
+    would leave the load balancer together. The replica is not ready while it shuts down.
     """
-    if not call.service.access.has_reached_redis:
-        raise Unavailable("this replica has not reached Redis yet", retry_after=1)
-    if (server := call.scope["state"].get("server")) and server.lame_duck:
+    context.state.access.require_started()
+    if (server := context.scope["state"].get("server")) and server.lame_duck:
         raise Unavailable("this replica is shutting down", retry_after=1)
-    return await check_health(call)
+    return await check_health(context)
 
 
 @router.get("/metrics", response_class=PlainTextResponse)
-async def read_metrics(call: Anyone) -> Response:
-    """Prometheus metrics of all workers together."""
-    call.service.publish_gauges()
+async def read_metrics(context: Anyone) -> Response:
+    """Get the Prometheus metrics, summed over all workers."""
+    context.state.publish_gauges()
     return Response(telemetry.exposition(), media_type=CONTENT_TYPE_LATEST)
 
 
-@router.get("/.well-known/jwks.json", response_model=KeySet, responses={503: {}})
-async def read_public_keys(call: Anyone) -> Response:
-    """The keys that verify certificates: the current one and every earlier one."""
-    return call.json(await call.service.public_keys())
+@router.get("/.well-known/jwks.json", response_model=KeySet, responses=statuses(503))
+async def read_public_keys(context: Anyone) -> Response:
+    """Get the public keys that verify certificates: the current key and all earlier keys."""
+    return json_response(await context.state.public_keys())
 
 
 @cache
-def _document(app: FastAPI) -> bytes:
-    return orjson.dumps(describe(app))
+def _openapi_json(app: FastAPI) -> bytes:
+    return orjson.dumps(openapi_document(app))
 
 
 @cache
-def _asset(name: str) -> bytes:
+def _swagger_file(name: str) -> bytes:
     return (files("fastapi_swagger.resources") / name).read_bytes()
 
 
-@router.get("/openapi.json")
-def openapi_document(request: Request) -> Response:
-    return Response(_document(request.app), media_type="application/json")
+@router.get("/openapi.json", include_in_schema=False)
+def read_openapi(request: Request) -> Response:
+    return Response(_openapi_json(request.app), media_type="application/json")
 
 
-@router.get("/docs")
+@router.get("/docs", include_in_schema=False)
 async def docs() -> Response:
     return get_swagger_ui_html(
         openapi_url="openapi.json",
@@ -140,8 +134,8 @@ async def docs() -> Response:
     )
 
 
-@router.get("/docs/{name}")
-async def docs_asset(name: str) -> Response:
-    if name not in _ASSETS:
+@router.get("/docs/{name}", include_in_schema=False)
+async def docs_file(name: str) -> Response:
+    if name not in _SWAGGER_FILES:
         raise NotFound(f"the documentation has no file {quote(name)}")
-    return Response(_asset(name), headers={"cache-control": "max-age=3600"}, media_type=_ASSETS[name])
+    return Response(_swagger_file(name), 200, {"cache-control": "max-age=3600"}, _SWAGGER_FILES[name])

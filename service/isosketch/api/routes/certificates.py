@@ -1,0 +1,125 @@
+"""Issuing a certificate for a batch, and reading it again as JSON or as a report."""
+
+from collections.abc import Callable, Coroutine
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Path, Query, Request
+from fastapi.routing import APIRoute
+from starlette.responses import HTMLResponse, Response
+
+from isosketch.api import batches, problems
+from isosketch.api.context import RequestContext, Use
+from isosketch.api.limits import costs
+from isosketch.api.openapi import (
+    BATCH_BODY,
+    BODY_ERRORS,
+    COMMON_ERRORS,
+    LOOKUP_ERRORS,
+    REF_ERRORS,
+    header,
+    statuses,
+)
+from isosketch.api.pages import rendering, report
+from isosketch.api.schemas import BatchOptions, Ref, json_response
+from isosketch.batch import Batch
+from isosketch.certificates import signature
+from isosketch.certificates.issue import certify, certify_cost
+from isosketch.errors import DamagedRecord, IsosketchError
+from isosketch.models.certificate import Certificate, CertifyOptions
+from isosketch.sketch.projector import Projector
+
+router = APIRouter(prefix="/v1", tags=["certificates"], responses=statuses(*COMMON_ERRORS))
+
+
+class CertifyQuery(BatchOptions, CertifyOptions):
+    pass
+
+
+async def project_and_certify(
+    context: RequestContext, projector: Projector, batch: Batch, options: CertifyOptions
+) -> batches.Result:
+    """Project a batch, and sign and store its certificate. The result's fields are the certificate."""
+    work, nbytes = certify_cost(projector, batch, options)
+    context.state.admission.check(work, nbytes)
+    # Read the key first. If Redis is down, the request then fails before the work is done.
+    key = (await context.state.signing_keys()).private
+    sketches = await batches.project_batch(context, projector, batch)
+
+    def issue() -> dict[str, Any]:
+        return signature.sign(certify(projector, batch, sketches, options), key).to_dict()
+
+    certificate = await context.budget.run(issue, work + costs.SIGNING_WORK, nbytes)
+    await context.registry.certificates.put(context.team, certificate)
+    path = f"/v1/certificates/{certificate['id']}"
+    return batches.Result(sketches, certificate, {"isosketch-certificate": path})
+
+
+@router.post(
+    "/projections/{ref}/certify",
+    openapi_extra=BATCH_BODY,
+    response_model=Certificate,
+    response_description="The certificate. The status is 200 for every verdict.",
+    responses=statuses(*REF_ERRORS, *BODY_ERRORS)
+    | {200: {"headers": {"Isosketch-Certificate": header("The path of the stored certificate.")}}},
+)
+async def certify_batch(context: Use, ref: Ref, options: Annotated[CertifyQuery, Query()]) -> Response:
+    """Measure how the projection changes the distances in a batch. The result is signed and stored."""
+
+    async def run(projector: Projector, batch: Batch) -> batches.Result:
+        return await project_and_certify(context, projector, batch, options.only(CertifyOptions))
+
+    return await batches.run_with_projection(context, ref, options, batches.sketch_shape, run)
+
+
+async def _load(context: RequestContext, certificate_id: str) -> Certificate:
+    stored = await context.registry.certificates.get(context.team, certificate_id)
+    try:
+        certificate = Certificate.model_validate(stored)
+        if certificate.content_id() == certificate.id == certificate_id:
+            return certificate
+    except ValueError:
+        pass
+    raise DamagedRecord(f"the stored certificate {certificate_id} does not match its id")
+
+
+@router.get("/certificates/{id}", response_model=Certificate, responses=statuses(*LOOKUP_ERRORS))
+async def read_certificate(context: Use, id: Annotated[str, Path()]) -> Response:
+    """Get one of your team's certificates. The stored copy expires, but a saved copy stays verifiable."""
+    return json_response(await _load(context, id))
+
+
+class _BrowserRoute(APIRoute):
+    """A route that people open from a link. A browser gets an error as a page, which can ask for a key."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def handle_with_error_page(request: Request) -> Response:
+            try:
+                return await handle(request)
+            except IsosketchError as error:
+                # Browsers accept this type when they navigate. fetch() and programs do not.
+                if "application/xhtml+xml" not in request.headers.get("accept", ""):
+                    raise
+                context: RequestContext = request.state.context
+                context.log_fields["problem"] = error.code
+                html = rendering.render("error.html", problem=problems.document(error, context.request_id))
+                status = problems.status_of(type(error))
+                return rendering.response(html, rendering.CSP_OWN_SCRIPTS, status, problems.headers(error))
+
+        return handle_with_error_page
+
+
+async def read_report(context: Use, id: Annotated[str, Path()]) -> Response:
+    """Get a certificate as a self-contained HTML page with plots. In a browser, the page asks for the key."""
+    certificate = await _load(context, id)
+    return rendering.response(await context.budget.run(lambda: report.render(certificate), costs.PAGE_WORK))
+
+
+router.add_api_route(
+    "/certificates/{id}/report",
+    read_report,
+    response_class=HTMLResponse,
+    responses=statuses(*LOOKUP_ERRORS),
+    route_class_override=_BrowserRoute,
+)
