@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.api.wire import begun, in_registry, new_key, problem, read_answer, route
+from tests.api.helpers import begun, in_registry, new_key, problem, read_response, route
 from tests.support.redis import eventually, redis_server
 from tests.support.service import running_service
 
@@ -59,9 +59,9 @@ def test_every_route_under_v1_but_info_needs_a_key(site):
     assert len(guarded) > 12
     for method, path in guarded:
         for replica in (site.one, site.other):
-            answer = replica.http.request(method, path.replace("{", "").replace("}", ""))
-            problem(answer, 401, "unauthorized")
-            assert answer.headers["www-authenticate"].startswith("Bearer")
+            response = replica.http.request(method, path.replace("{", "").replace("}", ""))
+            problem(response, 401, "unauthorized")
+            assert response.headers["www-authenticate"].startswith("Bearer")
 
 
 @pytest.mark.parametrize("value", [b"Bearer", b"Bearer nonsense", b"Bearer \xff\xfe", b"Basic YTpi"])
@@ -71,24 +71,24 @@ def test_a_wrong_credential_is_401(site, value):
 
 def test_credentials_and_roles_are_checked_before_the_body_is_read(site):
     with begun(site.one, route(site.before_keys), 10**8) as connection:
-        assert read_answer(connection)[0] == 401
+        assert read_response(connection)[0] == 401
     header = f"Authorization: {site.key('red', 'use')[1]['authorization']}"
     with begun(site.one, "/v1/projections", 100, headers=[header]) as connection:
-        assert read_answer(connection)[0] == 403
+        assert read_response(connection)[0] == 403
 
 
 @pytest.mark.parametrize(("role", "allowed"), [("use", 1), ("manage", 3), ("admin", 5)])
 def test_each_role_adds_to_the_one_before(site, role, allowed):
     key, http, projection = site.key("red", role)[1], site.one.http, create(site, site.red)
-    answers = [
+    responses = [
         http.post(route(projection, "certify"), json=ROW, headers=key),
         http.post("/v1/projections", json=projection["spec"], headers=key),
         http.put(f"/v1/names/by-{role}", json={"projection_id": projection["id"]}, headers=key),
         http.put(route(projection, "sharing"), json={"teams": ["blue"]}, headers=key),
         http.delete(f"/v1/projections/{projection['id']}?force=true", headers=key),
     ]
-    assert [answer.is_success for answer in answers] == [True] * allowed + [False] * (5 - allowed)
-    assert all(answer.status_code == 403 for answer in answers[allowed:])
+    assert [response.is_success for response in responses] == [True] * allowed + [False] * (5 - allowed)
+    assert all(response.status_code == 403 for response in responses[allowed:])
 
 
 def test_a_team_sees_nothing_of_another_even_when_it_is_cached(site):
@@ -123,8 +123,8 @@ def test_a_shared_name_is_used_under_its_owner(site):
     http, move = site.one.http, {"projection_id": create(site, site.red)["id"]}
     http.put("/v1/names/common", json=move, headers=site.red)
     http.put("/v1/names/common/sharing", json={"teams": ["blue"]}, headers=site.red)
-    answer = http.post("/v1/projections/red:common/project", json=ROW, headers=site.blue)
-    assert answer.json()["projection_id"] == move["projection_id"]
+    response = http.post("/v1/projections/red:common/project", json=ROW, headers=site.blue)
+    assert response.json()["projection_id"] == move["projection_id"]
     assert len(http.get("/v1/names/red:common", headers=site.blue).json()["history"]) == 1
     problem(http.put("/v1/names/red:common", json=move, headers=site.blue), 403, "forbidden")
 
@@ -152,9 +152,9 @@ def test_what_was_made_before_keys_belongs_to_the_default_team(site):
 def test_replicas_share_a_keys_rate(site):
     key, projection = site.key("red", "use", "4/hour")[1], create(site, site.red)
     assert [status(replica, projection, key) for replica in (site.one, site.other) * 2] == [200] * 4
-    refusal = site.one.http.post(route(projection), json=ROW, headers=key)
-    problem(refusal, 429, "rate-limited")
-    assert 1 < int(refusal.headers["retry-after"]) <= 3600
+    error = site.one.http.post(route(projection), json=ROW, headers=key)
+    problem(error, 429, "rate-limited")
+    assert 1 < int(error.headers["retry-after"]) <= 3600
     assert status(site.one, projection, site.red) == 200
 
 

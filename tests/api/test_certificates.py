@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist
 
 from isosketch.certificates.signature import generate_key, load_key
 from isosketch.sketch.projector import Projector
-from tests.api.wire import in_registry, post_rows, problem, route, rows
+from tests.api.helpers import in_registry, post_rows, problem, route, rows
 from tests.support.service import running_service
 
 JSON = "application/json"
@@ -33,22 +33,22 @@ def signer(certificate):
 def test_a_certificate_is_of_the_bytes_that_were_returned(service):
     projection = service.create(input_dim=64, output_dim=32, seed=2)
     batch = rows(50, 64)
-    answer = post_rows(service.http, route(projection), batch, certify="true", eps=0.2)
-    certificate = service.http.get(answer.headers["isosketch-certificate"]).json()
+    response = post_rows(service.http, route(projection), batch, certify="true", eps=0.2)
+    certificate = service.http.get(response.headers["isosketch-certificate"]).json()
 
-    sketches = np.frombuffer(answer.content, "<f4").reshape(50, 32)
+    sketches = np.frombuffer(response.content, "<f4").reshape(50, 32)
     ratios = pdist(sketches, "sqeuclidean") / pdist(batch, "sqeuclidean")
-    assert certificate["output_sha256"] == hashlib.sha256(answer.content).hexdigest()
+    assert certificate["output_sha256"] == hashlib.sha256(response.content).hexdigest()
     assert certificate["input_sha256"] == hashlib.sha256(batch.tobytes()).hexdigest()
     assert certificate["measured"]["max_ratio"] == pytest.approx(ratios.max(), rel=1e-6)
     assert certificate["measured"]["violations"] == np.sum(np.abs(ratios - 1) > 0.2)
     assert certificate["verdict"] == "violated"
 
 
-def test_the_answer_the_store_and_the_signature_hold_the_same_certificate(service):
+def test_the_response_the_store_and_the_signature_hold_the_same_certificate(service):
     projection = service.create(input_dim=16, output_dim=8)
-    answer = post_rows(service.http, route(projection), rows(30, 16), JSON, certify="true", neighbors=3)
-    certificate = answer.json()["certificate"]
+    response = post_rows(service.http, route(projection), rows(30, 16), JSON, certify="true", neighbors=3)
+    certificate = response.json()["certificate"]
     assert service.http.get(f"/v1/certificates/{certificate['id']}").json() == certificate
     assert signed_content(service, certificate) | {"jws": certificate["jws"]} == certificate
     assert certificate["measured"]["neighbors"]["neighbors"] == 3
@@ -108,12 +108,12 @@ def test_a_wider_sample_plans_more_dimensions(service):
 def test_an_analysis_refuses_nan_in_a_binary_body(service, path):
     sample = rows(60, 8)
     sample[41, 3] = np.nan
-    answer = service.http.post(
+    response = service.http.post(
         f"{path}&input_dim=8", content=sample.tobytes(), headers={"content-type": "application/octet-stream"}
     )
-    assert problem(answer, 422, "invalid-batch")["row"] == 41
+    assert problem(response, 422, "invalid-batch")["row"] == 41
 
 
 def test_a_plan_needs_one_question(service):
-    answer = service.http.post("/v1/plan", json={"n_points": 10, "eps": 0.1, "output_dim": 5})
-    assert problem(answer, 422, "invalid-option")["detail"] == "give either eps or output_dim"
+    response = service.http.post("/v1/plan", json={"n_points": 10, "eps": 0.1, "output_dim": 5})
+    assert problem(response, 422, "invalid-option")["detail"] == "give either eps or output_dim"

@@ -8,7 +8,7 @@ import pytest
 
 from isosketch import Client
 from isosketch.errors import Conflict, NotFound
-from tests.api.wire import new_key, post_rows, problem, rows
+from tests.api.helpers import new_key, post_rows, problem, rows
 from tests.support.redis import eventually
 from tests.support.service import environment, running_service
 
@@ -26,8 +26,8 @@ def test_importing_twice_gives_one_projection_whose_spec_can_be_posted(service):
 
 
 def test_a_singular_sample_is_a_problem_that_gives_the_rank(service):
-    answer = post_rows(service.http, "/v1/fits", rows(4, 9), method="whiten")
-    assert problem(answer, 422, "invalid-batch")["rank"] == 3
+    response = post_rows(service.http, "/v1/fits", rows(4, 9), method="whiten")
+    assert problem(response, 422, "invalid-batch")["rank"] == 3
 
 
 @pytest.mark.parametrize(
@@ -40,15 +40,15 @@ def test_a_singular_sample_is_a_problem_that_gives_the_rank(service):
     ],
 )
 def test_wrong_options_are_named(service, query, detail):
-    answer = post_rows(service.http, "/v1/fits", rows(4, 9), **query)
-    assert detail in problem(answer, 422, "invalid-option")["detail"]
+    response = post_rows(service.http, "/v1/fits", rows(4, 9), **query)
+    assert detail in problem(response, 422, "invalid-option")["detail"]
 
 
 def test_a_binary_body_is_checked_for_nan(service):
-    answer = post_rows(
+    response = post_rows(
         service.http, "/v1/fits", np.float32([[1, 2], [np.nan, 3]]), method="pca", output_dim=1
     )
-    assert problem(answer, 422, "invalid-batch")["row"] == 1
+    assert problem(response, 422, "invalid-batch")["row"] == 1
 
 
 @pytest.mark.parametrize(

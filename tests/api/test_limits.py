@@ -7,7 +7,7 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from tests.api.wire import RAW, begun, connect, post_rows, problem, read_answer, route, rows
+from tests.api.helpers import RAW, begun, connect, post_rows, problem, read_response, route, rows
 from tests.support.redis import eventually
 from tests.support.service import running_service
 
@@ -43,20 +43,20 @@ def test_info_publishes_the_limits(small):
 def test_a_declared_body_past_the_limit_is_refused_before_it_is_sent(small, path):
     with begun(small, path, 8 * MIB + 1, headers=["Expect: 100-continue"]) as connection:
         assert connection.recv(12, socket.MSG_PEEK) == b"HTTP/1.1 413"
-        assert read_answer(connection)[1]["limit"] == 8 * MIB
+        assert read_response(connection)[1]["limit"] == 8 * MIB
 
 
 def test_a_chunked_body_is_refused_as_it_passes_the_limit(small, path):
     chunk = b"%x\r\n%b\r\n" % (MIB, bytes(MIB))
     with begun(small, path, None, chunk * 9) as connection:
-        assert read_answer(connection)[0] == 413
+        assert read_response(connection)[0] == 413
 
 
-def test_a_client_that_sends_everything_before_it_reads_still_sees_the_refusal(small, path):
+def test_a_client_that_sends_everything_before_it_reads_still_sees_the_error(small, path):
     request = urllib.request.Request(small.url + path, bytes(32 * MIB), {"content-type": RAW})
-    with pytest.raises(urllib.error.HTTPError, match="413") as refusal:
+    with pytest.raises(urllib.error.HTTPError, match="413") as error:
         urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
-    refusal.value.close()
+    error.value.close()
 
 
 def test_the_row_limit_is_exact(small, path):
@@ -67,22 +67,22 @@ def test_the_row_limit_is_exact(small, path):
 @pytest.mark.parametrize("verb", ["project", "certify"])
 def test_empty_sparse_rows_cannot_ask_for_a_huge_output(small, verb):
     projection = small.create(family="sparse", input_dim=10**9, output_dim=2**18)
-    answer = small.http.post(route(projection, verb), json=[{"indices": [], "values": []}] * 5000)
-    problem(answer, 413, "limit-exceeded")
+    response = small.http.post(route(projection, verb), json=[{"indices": [], "values": []}] * 5000)
+    problem(response, 413, "limit-exceeded")
 
 
 def test_a_small_request_cannot_ask_for_unbounded_work(small):
     projection = small.create(family="gaussian", input_dim=10**9, output_dim=2**18)
     row = {"indices": list(range(100_000)), "values": [1] * 100_000}
-    refusal = problem(
+    error = problem(
         small.http.post(route(projection), json=[row], headers={"accept": RAW}), 413, "limit-exceeded"
     )
-    assert refusal["limit"] == 30
+    assert error["limit"] == 30
 
 
 def test_a_matrix_that_could_not_be_cached_is_refused_at_creation(small):
-    answer = small.http.post("/v1/projections", json={"input_dim": 4096, "output_dim": 2048})
-    assert problem(answer, 413, "limit-exceeded")["limit"] == 8 * MIB
+    response = small.http.post("/v1/projections", json={"input_dim": 4096, "output_dim": 2048})
+    assert problem(response, 413, "limit-exceeded")["limit"] == 8 * MIB
 
 
 def test_the_cache_stays_within_its_bound_and_an_evicted_matrix_comes_back_the_same(small):
@@ -102,7 +102,7 @@ def test_with_uploads_at_their_share_of_memory_large_ones_are_refused_at_once_an
             uploads.enter_context(begun(small, path, 8 * MIB, bytes(8 * MIB - 1)))
         eventually(lambda: small.metric("bytes_in_flight") == 32 * MIB)
         with begun(small, path, 2 * MIB) as connection:
-            assert read_answer(connection)[1]["type"].endswith(":overloaded")
+            assert read_response(connection)[1]["type"].endswith(":overloaded")
         assert post_rows(small.http, path, rows(10, 4)).status_code == 200
     eventually(lambda: small.metric("bytes_in_flight") == 0)
 
@@ -114,7 +114,7 @@ def test_slow_uploads_hold_no_memory_that_they_are_far_from_filling(small):
         eventually(lambda: small.metric("bytes_in_flight") == 4 * (64 + MIB))
         assert post_rows(small.http, wide, rows(1000, 512)).status_code == 200
         slow[0].sendall(body[64:])
-        assert read_answer(slow[0]) == (200, body)
+        assert read_response(slow[0]) == (200, body)
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_an_admitted_upload_has_room_to_finish_however_many_follow_it(small):
             uploads.enter_context(begun(small, path, len(body)))
         eventually(lambda: small.metric("problems_total", code="overloaded") > refused)
         first.sendall(body[-1:])
-        assert read_answer(first) == (200, body)
+        assert read_response(first) == (200, body)
 
 
 def test_uploads_that_stall_or_trickle_time_out(small, path):
@@ -151,10 +151,10 @@ def test_uploads_that_stall_or_trickle_time_out(small, path):
             return small.metric("problems_total", code="upload-timeout") == 2
 
         eventually(both_timed_out)
-        assert read_answer(stalled)[0] == 408
+        assert read_response(stalled)[0] == 408
 
 
-def test_an_answer_that_is_never_read_gives_its_memory_back(small):
+def test_a_response_that_is_never_read_gives_its_memory_back(small):
     projection = small.create(family="sparse", input_dim=4, output_dim=1024)
     before = small.metric("requests_total", status="499")
     with begun(small, route(projection), 64_000, bytes(64_000)):
@@ -171,4 +171,4 @@ def test_headers_that_never_end_lose_their_connection(small):
 def test_headers_are_bounded_in_size(small):
     with connect(small) as connection:
         connection.sendall(b"GET /healthz HTTP/1.1\r\nX-Padding: " + b"a" * 70_000)
-        assert read_answer(connection)[0] == 431
+        assert read_response(connection)[0] == 431

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.api.wire import begun, connect, post_rows, problem, read_answer, route, rows
+from tests.api.helpers import begun, connect, post_rows, problem, read_response, route, rows
 from tests.support.redis import eventually
 
 
@@ -16,9 +16,9 @@ def test_an_unknown_path_is_a_problem(service, path):
 
 
 def test_a_wrong_method_is_a_problem_that_lists_the_right_ones(service):
-    answer = service.http.patch("/v1/projections")
-    problem(answer, 405, "method-not-allowed")
-    assert answer.headers["allow"] == "GET, POST"
+    response = service.http.patch("/v1/projections")
+    problem(response, 405, "method-not-allowed")
+    assert response.headers["allow"] == "GET, POST"
 
 
 def test_head_is_get_without_the_body(service):
@@ -28,19 +28,19 @@ def test_head_is_get_without_the_body(service):
 
 
 def test_a_route_without_options_refuses_any(service):
-    answer = service.http.post("/v1/projections?seed=1", json={"input_dim": 4, "output_dim": 2})
-    assert "unknown option 'seed'" in problem(answer, 422, "invalid-option")["detail"]
+    response = service.http.post("/v1/projections?seed=1", json={"input_dim": 4, "output_dim": 2})
+    assert "unknown option 'seed'" in problem(response, 422, "invalid-option")["detail"]
 
 
 def test_a_tiny_limit_is_written_with_an_exponent(service):
-    answer = service.http.post("/v1/plan", json={"n_points": 2, "eps": 0.5, "delta": 0})
-    assert "equal to 1e-100; found 0" in problem(answer, 422, "invalid-option")["detail"]
+    response = service.http.post("/v1/plan", json={"n_points": 2, "eps": 0.5, "delta": 0})
+    assert "equal to 1e-100; found 0" in problem(response, 422, "invalid-option")["detail"]
 
 
 def test_bytes_that_are_not_http_get_a_problem(service):
     with connect(service) as connection:
         connection.sendall(b"\x16\x03\x01 hello\r\n\r\n")
-        assert read_answer(connection)[1]["type"].endswith(":malformed-body")
+        assert read_response(connection)[1]["type"].endswith(":malformed-body")
 
 
 def test_an_offer_to_upgrade_to_http2_does_not_lose_the_body(service):
@@ -49,10 +49,10 @@ def test_an_offer_to_upgrade_to_http2_does_not_lose_the_body(service):
     offer = ["Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAEAAEAA"]
     expected = (200, post_rows(service.http, path, batch).content)
     with begun(service, path, 48, batch.tobytes(), offer) as connection:
-        assert read_answer(connection) == expected
+        assert read_response(connection) == expected
     with begun(service, path, None, b"", offer) as connection:
         connection.sendall(b"30\r\n" + batch.tobytes() + b"\r\n0\r\n\r\n")
-        assert read_answer(connection) == expected
+        assert read_response(connection) == expected
 
 
 @pytest.mark.parametrize(
@@ -84,15 +84,15 @@ def test_a_key_that_is_sent_is_checked_even_where_there_are_none(service):
 
 @pytest.mark.parametrize(("offered", "kept"), [("trace-1.a_b", True), ('a"b', False), ("x" * 65, False)])
 def test_a_callers_request_id_is_kept_only_if_it_is_plain(service, offered, kept):
-    answer = service.http.get("/v1/info", headers={"x-request-id": offered})
-    assert (answer.headers["x-request-id"] == offered) == kept
+    response = service.http.get("/v1/info", headers={"x-request-id": offered})
+    assert (response.headers["x-request-id"] == offered) == kept
 
 
 def test_each_request_is_one_json_line_without_its_vectors_or_query(service):
     projection = service.create(input_dim=2, output_dim=2, seed=1)
     service.http.post(route(projection), json=[[8675309.5, 1]])
-    answer = service.http.post(route(projection) + "?id_columns=8675309", json=[["8675309.5", 1]])
-    request_id = answer.headers["x-request-id"]
+    response = service.http.post(route(projection) + "?id_columns=8675309", json=[["8675309.5", 1]])
+    request_id = response.headers["x-request-id"]
     (record,) = eventually(
         lambda: [line for line in service.log_records() if line.get("request_id") == request_id]
     )

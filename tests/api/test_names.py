@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.api.wire import post_rows, problem, rows
+from tests.api.helpers import post_rows, problem, rows
 
 
 def move(service, name, projection, **fields):
@@ -13,8 +13,8 @@ def test_a_name_follows_its_moves_and_a_version_stays(service):
     old, new = (service.create(input_dim=4, output_dim=2) for _ in range(2))
 
     def resolved(ref):
-        answer = post_rows(service.http, f"/v1/projections/{ref}/project", rows(1, 4))
-        return answer.headers["isosketch-projection-id"]
+        response = post_rows(service.http, f"/v1/projections/{ref}/project", rows(1, 4))
+        return response.headers["isosketch-projection-id"]
 
     move(service, "moving", old)
     assert resolved("moving") == old["id"]
@@ -31,8 +31,8 @@ def test_a_name_follows_its_moves_and_a_version_stays(service):
 def test_of_concurrent_moves_from_one_version_exactly_one_wins(service):
     projections = [service.create(input_dim=4, output_dim=2) for _ in range(6)]
     with ThreadPoolExecutor(6) as pool:
-        answers = list(pool.map(lambda each: move(service, "raced", each, expected_version=0), projections))
-    assert sorted(answer.status_code for answer in answers) == [200] + [409] * 5
+        responses = list(pool.map(lambda each: move(service, "raced", each, expected_version=0), projections))
+    assert sorted(response.status_code for response in responses) == [200] + [409] * 5
 
 
 def test_a_named_projection_is_retired_only_by_force(service):

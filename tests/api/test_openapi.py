@@ -34,8 +34,8 @@ def test_the_examples_of_a_batch_are_accepted(service):
             body = bytes.fromhex(entry["examples"]["one_row"]["description"].split("`")[1])
         else:
             body = entry["example"] if isinstance(entry["example"], str) else json.dumps(entry["example"])
-        answer = service.http.post(path, content=body, headers={"content-type": media_type})
-        assert answer.json()["vectors"][0] == expected, media_type
+        response = service.http.post(path, content=body, headers={"content-type": media_type})
+        assert response.json()["vectors"][0] == expected, media_type
 
 
 def test_the_docs_page_loads_nothing_from_elsewhere(service):
@@ -69,7 +69,7 @@ CHECKS = (
 )
 
 
-def test_generated_requests_get_no_server_error_and_no_answer_outside_the_schema(tmp_path):
+def test_generated_requests_get_no_server_error_and_no_response_outside_the_schema(tmp_path):
     needs.module("schemathesis")
     (tmp_path / "schemathesis.toml").write_text(CONFIGURATION)
     (tmp_path / "hooks.py").write_text(HOOKS)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from isosketch.sketch.projector import Projector
-from tests.api.wire import post_rows, problem, route, rows
+from tests.api.helpers import post_rows, problem, route, rows
 
 
 def post(service, **body):
@@ -27,9 +27,9 @@ def test_a_seed_is_kept_exactly_whether_number_or_text(service):
 
 def test_concurrent_creation_of_one_spec_gives_one_record(service):
     with ThreadPoolExecutor(12) as pool:
-        answers = list(pool.map(lambda _: post(service, input_dim=9, output_dim=3, seed=7101), range(12)))
-    assert sorted(answer.status_code for answer in answers) == [200] * 11 + [201]
-    assert len({answer.text for answer in answers}) == 1
+        responses = list(pool.map(lambda _: post(service, input_dim=9, output_dim=3, seed=7101), range(12)))
+    assert sorted(response.status_code for response in responses) == [200] * 11 + [201]
+    assert len({response.text for response in responses}) == 1
 
 
 def test_a_retired_projection_is_410_until_its_spec_is_posted_again(service):
@@ -62,10 +62,10 @@ def test_a_target_picks_the_dimension_that_the_planner_proves(service):
 
 
 def test_a_target_that_does_not_reduce_is_refused_with_the_number(service):
-    answer = post(service, family="gaussian", input_dim=768, target={"n_points": 1000, "eps": 0.1})
-    refusal = problem(answer, 422, "no-reduction")
-    assert refusal["output_dim"] >= 6460
-    assert str(refusal["output_dim"]) in refusal["detail"].replace(",", "")
+    response = post(service, family="gaussian", input_dim=768, target={"n_points": 1000, "eps": 0.1})
+    error = problem(response, 422, "no-reduction")
+    assert error["output_dim"] >= 6460
+    assert str(error["output_dim"]) in error["detail"].replace(",", "")
 
 
 def test_an_output_wider_than_the_input_is_allowed_with_a_warning(service):
@@ -111,8 +111,10 @@ def test_a_body_that_is_not_one_json_object_is_refused(service, body, status, co
 
 def test_a_spec_may_come_with_curls_default_content_type(service):
     headers = {"content-type": "application/x-www-form-urlencoded"}
-    answer = service.http.post("/v1/projections", content=b'{"input_dim":5,"output_dim":2}', headers=headers)
-    assert answer.status_code == 201
+    response = service.http.post(
+        "/v1/projections", content=b'{"input_dim":5,"output_dim":2}', headers=headers
+    )
+    assert response.status_code == 201
 
 
 def test_a_small_request_for_a_huge_matrix_is_refused(service):

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from tests.api.wire import begun, connect, post_rows, read_answer, route, rows
+from tests.api.helpers import begun, connect, post_rows, read_response, route, rows
 from tests.support.redis import eventually, free_port
 from tests.support.service import START_SECONDS, environment, running_service
 
@@ -40,7 +40,7 @@ def test_a_signal_lets_the_request_in_flight_finish(tmp_path, signal_number, wor
             service.process.send_signal(signal_number)
             eventually(lambda: refuses_connections(service))
             connection.sendall(batch[1].tobytes())
-            assert read_answer(connection) == (200, expected)
+            assert read_response(connection) == (200, expected)
         assert service.process.wait(60) == 0
         assert {record["level"] for record in service.log_records()} == {"info"}
 
@@ -52,7 +52,7 @@ def test_a_lame_duck_serves_but_is_not_ready_and_what_outlasts_the_drain_gets_50
             service.process.terminate()
             eventually(lambda: service.http.get("/readyz").status_code == 503)
             assert service.http.get("/v1/projections").status_code == 200
-            assert read_answer(connection)[1]["type"].endswith(":unavailable")
+            assert read_response(connection)[1]["type"].endswith(":unavailable")
         assert service.process.wait(60) == 0
 
 
@@ -110,7 +110,7 @@ def test_the_data_dir_option_means_the_embedded_redis_as_it_does_for_keys(tmp_pa
     assert f"storing in {data_dir}" in failed_start(tmp_path, "--data-dir", data_dir, **settings).stderr
 
 
-def test_a_redis_that_never_answers_is_named_without_its_password(tmp_path):
+def test_a_redis_that_never_responds_is_named_without_its_password(tmp_path):
     port = free_port()
     result = failed_start(tmp_path, redis_url=f"redis://:hunter2@127.0.0.1:{port}", startup_seconds=0.5)
     assert (result.returncode, result.stdout) == (3, "")

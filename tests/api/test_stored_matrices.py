@@ -4,7 +4,7 @@ import pytest
 
 from isosketch.sketch.spec import Spec
 from isosketch.sketch.stored import StoredMatrix, matrix_address
-from tests.api.wire import in_registry, post_rows, problem, route, rows
+from tests.api.helpers import in_registry, post_rows, problem, route, rows
 from tests.support.redis import redis_server
 from tests.support.service import running_service
 

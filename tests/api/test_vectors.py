@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from isosketch.sketch.projector import Projector
-from tests.api.wire import NPY, RAW, npy, post_rows, problem, route, rows
+from tests.api.helpers import NPY, RAW, npy, post_rows, problem, route, rows
 
 FAMILIES = ["gaussian", "orthogonal", "sphere", "rademacher", "achlioptas", "sparse", "hadamard", "cauchy"]
 JSON = "application/json"
@@ -40,25 +40,25 @@ def test_every_way_of_sending_a_batch_gives_the_librarys_bytes(service, family):
     expected = Projector(projection).project(batch).tobytes()
     for media_type, body in bodies(batch):
         headers = {"content-type": media_type, "accept": RAW}
-        answer = service.http.post(route(projection), content=body, headers=headers)
-        assert answer.content == expected, media_type
-        assert answer.headers["isosketch-projection-id"] == projection["id"]
+        response = service.http.post(route(projection), content=body, headers=headers)
+        assert response.content == expected, media_type
+        assert response.headers["isosketch-projection-id"] == projection["id"]
 
 
 @pytest.mark.parametrize("output_type", ["float32", "float16", "int8", "bits"])
-def test_every_form_of_answer_reads_back_to_the_same_bytes(service, output_type):
+def test_every_form_of_response_reads_back_to_the_same_bytes(service, output_type):
     projection = service.create(input_dim=40, output_dim=20, metric="cosine", output_type=output_type)
     batch = rows(6, 40)
     expected = Projector(projection).project(batch)
 
-    def answer(accept, **params):
+    def response(accept, **params):
         return post_rows(service.http, route(projection), batch, accept, **params)
 
-    assert answer(RAW).content == expected.tobytes()
-    np.testing.assert_array_equal(np.load(io.BytesIO(answer(NPY).content)), expected, strict=True)
-    assert answer("*/*").json()["projection_id"] == projection["id"]
-    assert np.array(answer(JSON).json()["vectors"], expected.dtype).tobytes() == expected.tobytes()
-    encoded = answer(JSON, encoding="base64").json()["vectors"]
+    assert response(RAW).content == expected.tobytes()
+    np.testing.assert_array_equal(np.load(io.BytesIO(response(NPY).content)), expected, strict=True)
+    assert response("*/*").json()["projection_id"] == projection["id"]
+    assert np.array(response(JSON).json()["vectors"], expected.dtype).tobytes() == expected.tobytes()
+    encoded = response(JSON, encoding="base64").json()["vectors"]
     assert b"".join(map(base64.b64decode, encoded)) == expected.tobytes()
 
 
@@ -79,8 +79,8 @@ def test_concurrent_clients_get_the_same_bytes_however_they_batch_and_the_matrix
 
 def test_a_one_hot_row_under_signs_is_all_halves(service):
     projection = service.create(family="rademacher", input_dim=6, output_dim=4)
-    answer = service.http.post(route(projection), json={"vectors": [[0, 0, 1, 0, 0, 0]]})
-    assert np.abs(answer.json()["vectors"]).tolist() == [[0.5] * 4]
+    response = service.http.post(route(projection), json={"vectors": [[0, 0, 1, 0, 0, 0]]})
+    assert np.abs(response.json()["vectors"]).tolist() == [[0.5] * 4]
 
 
 def test_an_empty_batch_gives_an_empty_result(service):
@@ -92,15 +92,17 @@ def test_an_empty_batch_gives_an_empty_result(service):
 
 def test_a_sparse_row_may_be_four_billion_wide(service):
     projection = service.create(family="sparse", input_dim=2**32, output_dim=64)
-    answer = service.http.post(route(projection), json={"vectors": [{"indices": [2**32 - 1], "values": [3]}]})
-    assert np.linalg.norm(answer.json()["vectors"]) == pytest.approx(3)
+    response = service.http.post(
+        route(projection), json={"vectors": [{"indices": [2**32 - 1], "values": [3]}]}
+    )
+    assert np.linalg.norm(response.json()["vectors"]) == pytest.approx(3)
 
 
 def test_the_defaults_admit_100_000_rows_in_128_mib(service):
     projection = service.create(family="hadamard", input_dim=384, output_dim=16)
     block = rows(1000, 384)
-    answer = post_rows(service.http, route(projection), np.tile(block, (100, 1)))
-    assert answer.content == Projector(projection).project(block).tobytes() * 100
+    response = post_rows(service.http, route(projection), np.tile(block, (100, 1)))
+    assert response.content == Projector(projection).project(block).tobytes() * 100
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -138,10 +140,10 @@ FLOAT64 = base64.b64encode(np.ones(4).tobytes()).decode()
 )
 def test_a_bad_row_is_refused_by_its_number(service, row):
     path = route(service.create(family="gaussian", input_dim=4, output_dim=4, seed=1))
-    answer = service.http.post(path, content=f'{{"vectors":[{GOOD},{row}]}}')
-    assert answer.status_code in (400, 422)
-    assert "row 1" in answer.json()["detail"]
-    assert answer.json()["row"] == 1
+    response = service.http.post(path, content=f'{{"vectors":[{GOOD},{row}]}}')
+    assert response.status_code in (400, 422)
+    assert "row 1" in response.json()["detail"]
+    assert response.json()["row"] == 1
 
 
 @pytest.mark.parametrize(

@@ -24,5 +24,5 @@ def page(browser):
 
 
 def _is_fault(line):
-    """Chromium also logs every 4xx answer, and the tests ask for those."""
+    """Chromium also logs every 4xx response, and the tests ask for those."""
     return line.type == "error" and not line.text.startswith("Failed to load resource")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from isosketch import sample
-from tests.api.wire import post_rows, route
+from tests.api.helpers import post_rows, route
 
 ROWS = sample.load()[::5]
 
@@ -42,9 +42,9 @@ def issue(service, kind):
         projection = post_rows(service.http, "/v1/fits", sample.load(), "*/*", **fields).json()
     else:
         projection = service.create(**{"input_dim": 384, "output_dim": 128, "seed": 7} | fields)
-    answer = post_rows(service.http, route(projection, "certify"), rows, "*/*", **options)
-    assert answer.status_code == 200, answer.text
-    return answer.json()
+    response = post_rows(service.http, route(projection, "certify"), rows, "*/*", **options)
+    assert response.status_code == 200, response.text
+    return response.json()
 
 
 def report_path(certificate):

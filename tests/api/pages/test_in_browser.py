@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from isosketch import Projector, sample
+from tests.api.helpers import npy
 from tests.api.pages.checks import MARKUP, assert_usable, button, downloaded, expect, stat
 from tests.api.pages.kinds import issue, report_path
-from tests.api.wire import npy
 from tests.support import needs
 from tests.support.service import environment
 
@@ -133,11 +133,11 @@ def test_a_dropped_file_replaces_the_sample_and_is_what_gets_certified(playgroun
     [
         ("cells.csv", f"{CSV}\n{MARKUP}{',1' * 23}", MARKUP),
         ("few.json", "[[1, 2], [3, 4]]", "the batch has 2"),
-        (f"{MARKUP}.parquet", "PAR1", f"{MARKUP}.parquet is none of"),
+        (f"{MARKUP}.parquet", "PAR1", f"{MARKUP}.parquet does not end in one of"),
     ],
     ids=["bad cell", "too few rows", "other format"],
 )
-def test_a_refusal_is_shown_as_text_and_leaves_no_stale_result(playground, name, content, message):
+def test_an_error_is_shown_as_text_and_leaves_no_stale_result(playground, name, content, message):
     choose_file(playground, name, content.encode())
     expect(playground.locator("#calibration [role=alert]")).to_contain_text(message)
     expect(playground.locator("img, figure, .snippet:visible")).to_have_count(0)

@@ -8,18 +8,18 @@ import numpy as np
 import pytest
 
 from isosketch import sample
-from tests.api.wire import post_rows, problem
+from tests.api.helpers import post_rows, problem
 
 ROWS = sample.load()[:120, :48]
 
 
-def figures(answer, label):
-    assert answer.status_code == 200, answer.text
-    return re.findall(rf"<dt>{label}</dt><dd><strong>(.*?)</strong>", answer.text.replace("−", "-"))
+def figures(response, label):
+    assert response.status_code == 200, response.text
+    return re.findall(rf"<dt>{label}</dt><dd><strong>(.*?)</strong>", response.text.replace("−", "-"))
 
 
-def choices(answer):
-    found = re.findall(r'data-id="(\w+)" data-spec="([^"]*)"', answer.text)
+def choices(response):
+    found = re.findall(r'data-id="(\w+)" data-spec="([^"]*)"', response.text)
     return [(projection_id, json.loads(html.unescape(spec))) for projection_id, spec in found]
 
 
@@ -35,38 +35,40 @@ def choices(answer):
     ids=str,
 )
 def test_the_curves_and_the_suggestion_are_those_of_the_api(service, options):
-    answer = post_rows(service.http, "/playground/calibration", ROWS, seed=3, **options)
+    response = post_rows(service.http, "/playground/calibration", ROWS, seed=3, **options)
     expected = post_rows(service.http, "/v1/calibrate", ROWS, seed=3, **options).json()
-    assert figures(answer, "Recall@10") == [f"{point['recall']:.3f}" for point in expected["curve"]]
-    projection_id, spec = choices(answer)[int(re.search(r'type="range".*? value="(\d+)"', answer.text)[1])]
+    assert figures(response, "Recall@10") == [f"{point['recall']:.3f}" for point in expected["curve"]]
+    projection_id, spec = choices(response)[
+        int(re.search(r'type="range".*? value="(\d+)"', response.text)[1])
+    ]
     assert spec == expected["spec"]
     assert service.create(**spec)["id"] == projection_id
 
 
 def test_a_missed_target_still_offers_the_specs_that_were_measured(service):
-    answer = post_rows(service.http, "/playground/calibration", ROWS, eps=0.001)
-    assert "No dimension meets the target" in answer.text
-    (seed,) = {spec["seed"] for _, spec in choices(answer)}
+    response = post_rows(service.http, "/playground/calibration", ROWS, eps=0.001)
+    assert "No dimension meets the target" in response.text
+    (seed,) = {spec["seed"] for _, spec in choices(response)}
     again = post_rows(service.http, "/playground/calibration", ROWS, eps=0.001, seed=seed)
-    assert again.text == answer.text
+    assert again.text == response.text
 
 
 @pytest.mark.parametrize(
     "rows", [np.ones((30, 4)), np.eye(30), ROWS[:, :2]], ids=["alike", "one-hot", "narrow"]
 )
 def test_degenerate_vectors_are_drawn_or_refused_as_the_api_does(service, rows):
-    answer = post_rows(service.http, "/playground/calibration", rows, eps=0.5, seed=1)
+    response = post_rows(service.http, "/playground/calibration", rows, eps=0.5, seed=1)
     expected = post_rows(service.http, "/v1/calibrate", rows, eps=0.5, seed=1)
-    assert answer.status_code == expected.status_code < 500
+    assert response.status_code == expected.status_code < 500
 
 
 def test_the_classic_experiment_has_mean_zero_and_deviation_root_two_over_k(service):
-    answer = service.http.post("/playground/experiment")
-    assert "1,000 → 10" in answer.text
-    assert "Theory: chi-square law for output_dim 10" in answer.text
+    response = service.http.post("/playground/experiment")
+    assert "1,000 → 10" in response.text
+    assert "Theory: chi-square law for output_dim 10" in response.text
     # Three standard errors of each, over 1,000 seeds.
-    assert float(*figures(answer, "Mean error")) == pytest.approx(0, abs=0.043)
-    assert float(*figures(answer, "Standard deviation")) == pytest.approx(0.447, abs=0.038)
+    assert float(*figures(response, "Mean error")) == pytest.approx(0, abs=0.043)
+    assert float(*figures(response, "Standard deviation")) == pytest.approx(0.447, abs=0.038)
 
 
 def test_a_rotation_shows_no_error(service):

@@ -14,8 +14,8 @@ from isosketch.api.pages import report
 from isosketch.certificates.summary import guarantee_sentence, verdict_sentence
 from isosketch.models.certificate import Certificate
 from tests.analysis.cases import certified, stored
+from tests.api.helpers import problem
 from tests.api.pages.kinds import KINDS, issue, report_path
-from tests.api.wire import problem
 
 NAVIGATING = {"accept": "text/html,application/xhtml+xml,*/*;q=0.8"}
 MARKUP = '"><script>alert(1)</script>'
@@ -26,15 +26,15 @@ def issued(service):
     @cache
     def certificate_and_report(kind):
         certificate = issue(service, kind)
-        answer = service.http.get(report_path(certificate))
-        assert answer.status_code == 200, answer.text
-        return Certificate.model_validate(certificate), answer
+        response = service.http.get(report_path(certificate))
+        assert response.status_code == 200, response.text
+        return Certificate.model_validate(certificate), response
 
     return certificate_and_report
 
 
-def words(answer):
-    body = re.sub(r"(?s)<head>.*</head>|<[^>]*>", " ", answer.text)
+def words(response):
+    body = re.sub(r"(?s)<head>.*</head>|<[^>]*>", " ", response.text)
     return " ".join(html.unescape(body).split())
 
 
@@ -63,14 +63,14 @@ class Drawing:
         return np.trapezoid(y, x)
 
 
-def drawings(answer):
-    return [Drawing(svg) for svg in re.findall(r'(?s)(<svg viewBox[^>]*role="img".*?)<ul', answer.text)]
+def drawings(response):
+    return [Drawing(svg) for svg in re.findall(r'(?s)(<svg viewBox[^>]*role="img".*?)<ul', response.text)]
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_certificate_is_told_in_words_and_plots(issued, kind):
-    certificate, answer = issued(kind)
-    text, measured = words(answer), certificate.measured
+    certificate, response = issued(kind)
+    text, measured = words(response), certificate.measured
     assert verdict_sentence(certificate).split(": ", 1)[-1].lower() in text.lower()
     for sentence in (
         guarantee_sentence(certificate),
@@ -81,11 +81,11 @@ def test_every_kind_of_certificate_is_told_in_words_and_plots(issued, kind):
     for address in certificate.id, certificate.input_sha256, *certificate.spec.get("stages", ()):
         assert address in text
     assert not re.search(r"\b(None|nan|inf)\b", text)
-    assert len(drawings(answer)) == (2 if measured.pairs else 0)
+    assert len(drawings(response)) == (2 if measured.pairs else 0)
     assert ("Allowed:" in text) == bool(measured.pairs and certificate.eps)
-    assert answer.text.count('<td class="outside">') == min(measured.violations or 0, 10)
-    assert ('class="dots outside"' in answer.text) == (certificate.verdict == "violated")
-    assert len(answer.content) < 120_000
+    assert response.text.count('<td class="outside">') == min(measured.violations or 0, 10)
+    assert ('class="dots outside"' in response.text) == (certificate.verdict == "violated")
+    assert len(response.content) < 120_000
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_every_kind_of_certificate_is_told_in_words_and_plots(issued, kind):
         ("sampled", ["Holds on a sample", "Worst distortion seen", "Share of all pairs outside"], []),
         ("neighbors", ["Recall@10", "Error of cosines", "Approximately: Beta", "1,000,000"], ["Theory:"]),
         ("bits", ["as bits", "Error of angles", "No theorem covers"], ["Theory:"]),
-        ("l1", ["ratio is of ℓ1 distance", "× 0.3 to × 1.7"], ["squared"]),
+        ("l1", ["ratio compares the ℓ1 distance", "× 0.3 to × 1.7"], ["squared"]),
         ("chain", ["orthogonal then orthogonal", "Stage 2"], []),
         ("huge", ["original (× 10³⁶)"], []),
         ("identical rows", ["Nothing to check", "Identical pairs 3"], ["Holds", "Worst"]),
@@ -111,14 +111,14 @@ def test_a_report_shows_what_its_kind_has_and_nothing_else(issued, kind, shown, 
 
 @pytest.mark.parametrize("kind", ["holds", "violated"])
 def test_the_sentence_and_the_figure_show_one_worst_distortion(issued, kind):
-    certificate, answer = issued(kind)
-    shown = re.findall(r"(?:The worst changed by|Worst distortion) ([\d.]+%)", words(answer))
+    certificate, response = issued(kind)
+    shown = re.findall(r"(?:The worst changed by|Worst distortion) ([\d.]+%)", words(response))
     assert shown == [f"{100 * certificate.measured.max_distortion:.4g}%"] * 2
 
 
 def test_the_histogram_draws_the_ratios_the_band_and_the_law_to_scale(issued):
-    certificate, answer = issued("violated")
-    histogram, measured = drawings(answer)[0], certificate.measured
+    certificate, response = issued("violated")
+    histogram, measured = drawings(response)[0], certificate.measured
     band, _ = histogram.path("area band")
     assert (band.min(), band.max()) == pytest.approx((0.8, 1.2), abs=0.002)
     outside = histogram.area("area outside")
@@ -128,8 +128,8 @@ def test_the_histogram_draws_the_ratios_the_band_and_the_law_to_scale(issued):
 
 
 def test_the_scatter_puts_each_pair_at_its_distances(issued):
-    certificate, answer = issued("holds")
-    scatter, measured = drawings(answer)[1], certificate.measured
+    certificate, response = issued("holds")
+    scatter, measured = drawings(response)[1], certificate.measured
     expected = np.column_stack([measured.scatter.original, measured.scatter.projected])
     assert scatter.dots("measured") == pytest.approx(expected, abs=0.002)
     worst = np.array([(pair.original, pair.projected) for pair in measured.worst_pairs])
@@ -137,24 +137,24 @@ def test_the_scatter_puts_each_pair_at_its_distances(issued):
 
 
 def test_a_report_names_no_other_file_and_carries_its_certificate(issued):
-    certificate, answer = issued("neighbors")
-    links = re.findall(r'(?:href|src)="([^"]*)"', answer.text)
+    certificate, response = issued("neighbors")
+    links = re.findall(r'(?:href|src)="([^"]*)"', response.text)
     assert [link.partition(";")[0].partition(",")[0] for link in links] == [
         "data:image/svg+xml",
         "data:application/json",
     ]
     assert json.loads(base64.b64decode(links[1].partition(",")[2])) == certificate.to_dict()
-    assert not re.search(r"<script|url\(|@import", answer.text)
+    assert not re.search(r"<script|url\(|@import", response.text)
 
 
 def test_the_policy_allows_no_script_and_stays_in_a_saved_copy(issued):
-    _, answer = issued("holds")
-    policy = answer.headers["content-security-policy"]
+    _, response = issued("holds")
+    policy = response.headers["content-security-policy"]
     assert policy.startswith("default-src 'none'; ")
     assert not re.search(r"script-src|unsafe|'self'|\*", policy)
-    saved = re.search(r'http-equiv="Content-Security-Policy" content="([^"]*)"', answer.text)[1]
+    saved = re.search(r'http-equiv="Content-Security-Policy" content="([^"]*)"', response.text)[1]
     assert policy == html.unescape(saved) + "; frame-ancestors 'none'"
-    assert answer.headers["cache-control"] == "no-store"
+    assert response.headers["cache-control"] == "no-store"
 
 
 def test_text_in_a_certificate_stays_text(issued):
@@ -172,10 +172,10 @@ def test_text_in_a_certificate_stays_text(issued):
 def test_a_missing_report_is_a_problem_for_a_program_and_a_page_for_a_browser(service):
     path = report_path({"id": "<img src=x>"})
     detail = problem(service.http.get(path, headers={"accept": "text/html"}), 404, "not-found")["detail"]
-    answer = service.http.get(path, headers=NAVIGATING)
-    assert (answer.status_code, answer.headers["content-type"]) == (404, "text/html; charset=utf-8")
-    assert detail in words(answer)
-    assert "<img" not in answer.text
+    response = service.http.get(path, headers=NAVIGATING)
+    assert (response.status_code, response.headers["content-type"]) == (404, "text/html; charset=utf-8")
+    assert detail in words(response)
+    assert "<img" not in response.text
 
 
 def test_a_violating_pair_that_was_drawn_twice_marks_no_other_pair():

@@ -2,9 +2,9 @@
 
 import pytest
 
+from tests.api.helpers import new_key, problem
 from tests.api.pages.checks import assert_usable, button, downloaded, expect
 from tests.api.pages.kinds import issue, report_path
-from tests.api.wire import new_key, problem
 from tests.support.redis import eventually
 from tests.support.service import running_service
 
@@ -36,15 +36,15 @@ def test_no_work_is_done_and_no_report_is_shown_without_a_key(site):
 
 
 def test_a_link_to_a_report_asks_for_a_key_of_its_team(page, site, tmp_path):
-    answer = page.goto(site.url + site.report)
-    assert (answer.status, answer.headers["www-authenticate"]) == (401, 'Bearer realm="isosketch"')
-    for key, refusal in [
+    response = page.goto(site.url + site.report)
+    assert (response.status, response.headers["www-authenticate"]) == (401, 'Bearer realm="isosketch"')
+    for key, error in [
         ("wrong", "HTTP 401"),
         ("“pasted”", "Not a key"),
         (site.keys["ads", "use"], "HTTP 404"),
     ]:
         give_key(page, key)
-        expect(page.get_by_role("alert")).to_contain_text(refusal)
+        expect(page.get_by_role("alert")).to_contain_text(error)
     assert_usable(page)
 
     give_key(page, site.keys["search", "use"])

@@ -1,1 +1,1 @@
-"""What a browser sees: the report of a certificate, and the playground."""
+"""The HTML pages: a certificate's report, and the playground."""

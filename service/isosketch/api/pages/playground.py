@@ -1,4 +1,4 @@
-"""The classic experiment: how one unit vector's squared length varies from seed to seed."""
+"""The playground's page, its calibration curves, and its experiment with one vector and many seeds."""
 
 import math
 import secrets
@@ -24,6 +24,8 @@ from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 from isosketch.work import Cost, checkpoint
 
+_WORK_PER_SEED = 300_000
+_EXPERIMENT_NBYTES = 2**20
 _SPEC_FIELDS = {"seed", "metric", "output_type", "int8_range"}
 
 
@@ -37,14 +39,14 @@ class ExperimentOptions(Options):
 
 
 class Experiment(Record):
-    """An error is the sketch's squared length minus 1."""
+    """The error of each seed, which is the sketch's squared length minus 1."""
 
     errors: list[float]
     mean_error: float
     std_error: float
     """The standard deviation of the errors."""
     expected_std: float
-    """√(2/k) for independent Gaussian entries; less for a random subspace."""
+    """This is √(2/k) for independent Gaussian entries, and less for a random subspace."""
 
 
 def one_vector_many_seeds(options: ExperimentOptions) -> Experiment:
@@ -68,9 +70,11 @@ def one_vector_many_seeds(options: ExperimentOptions) -> Experiment:
 
 
 def experiment_cost(options: ExperimentOptions) -> Cost:
-    """What :func:`one_vector_many_seeds` will cost."""
+    """Estimate the cost of ``one_vector_many_seeds``."""
     cost = Projector(_spec(options)).cost
-    return Cost(options.seeds * (300_000 + int(cost.build_work)), (1 << 20) + int(cost.build_nbytes))
+    return Cost(
+        options.seeds * (_WORK_PER_SEED + int(cost.build_work)), _EXPERIMENT_NBYTES + int(cost.build_nbytes)
+    )
 
 
 def _spec(options: ExperimentOptions) -> Spec:
@@ -104,8 +108,8 @@ def render_page(keys_required: bool, max_body_bytes: int) -> str:
 
 
 def render_calibration(batch: Batch, options: CalibrateOptions) -> str:
-    """Dimension against distortion and recall, with a slider over the dimensions that were tried."""
-    # Drawn here, since a calibration that misses its target returns no spec, and so no seed.
+    """Plot distortion and recall against the dimension, with a slider over the measured dimensions."""
+    # Pick the seed here. A calibration that misses its target returns no spec, so its seed would be lost.
     if options.seed is None:
         options = options.model_copy(update={"seed": str(secrets.randbits(128))})
     result = calibrate(batch, options)
@@ -135,10 +139,10 @@ def _curves(
         return [(point.output_dim, figure(point)) for point in curve]
 
     own = points(result.curve)
-    # A distortion past 1 is of no use to anyone, and would squash the part that is.
+    # Cut the axis at 1 if possible. Larger distortions are useless, and would flatten the rest of the curve.
     top = 1 if min(value for _, value in own) <= 1 else max(value for _, value in own)
     plot = Plot(
-        f"Line chart of {name} against output_dim; the table below holds its figures",
+        f"Line chart of {name} against output_dim; the table below has the same figures",
         Axis("output_dim", 0, 1.02 * result.curve[-1].output_dim),
         Axis(name, 0, top),
     )
@@ -155,7 +159,7 @@ def _curves(
 
 
 def render_experiment(options: ExperimentOptions) -> str:
-    """One unit vector under many seeds: the histogram of its error, under the law that theory expects."""
+    """Plot the histogram of the experiment's errors, with the distribution that theory predicts."""
     result = one_vector_many_seeds(options)
     spread = max(result.expected_std, 0.001)
     x = Axis(
@@ -170,7 +174,7 @@ def render_experiment(options: ExperimentOptions) -> str:
     description = f"Histogram of the error in squared length over {options.seeds} seeds"
     plot = Plot(description, x, density_axis(bars, law))
     if result.expected_std:
-        plot.band(-result.expected_std, result.expected_std, "One expected deviation")
+        plot.band(-result.expected_std, result.expected_std, "One expected standard deviation")
     plot.bars("measured", bars, "Measured")
     if law:
         plot.law(grid, law)

@@ -1,4 +1,4 @@
-"""Plots as inline SVG, drawn by leather. Marks carry a class and no colour: the stylesheet paints them."""
+"""Plots as inline SVG, drawn by leather. Each mark has a CSS class, and the stylesheet colours it."""
 
 import math
 import xml.etree.ElementTree as ET
@@ -17,10 +17,10 @@ Bar = tuple[float, float, float]
 
 # Small, so that the text is still legible when a phone scales it down.
 _WIDTH, _HEIGHT = 450, 340
-# leather's margin is a share of the width, and the page has margins of its own.
+# Crop leather's margin, because the page has its own.
 _VIEW_BOX = f"20 26 {_WIDTH - 20} {_HEIGHT - 42}"
-_MOST_STEPS = 7.5
-# Without a colour, a shape takes one from a palette that runs out.
+_MAX_TICK_STEPS = 7.5
+# A shape with no colour takes the next one from leather's palette, which has too few.
 _ANY_COLOR = "currentColor"
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -35,7 +35,7 @@ class Axis(leather.Scale):  # type: ignore[misc]
         self.name = name if self._unit == 1 else f"{name} (× 10{str(exponent).translate(_SUPERSCRIPT)})"
 
     def grid(self) -> list[float]:
-        """Enough points for a smooth curve. ``low`` is left out, since a density may be infinite at 0."""
+        """Return points for a smooth curve. ``low`` is left out, because a density may be infinite at 0."""
         return [self.low + (self.high - self.low) * step / 240 for step in range(1, 241)]
 
     def contains(self, value: float) -> bool:
@@ -47,7 +47,7 @@ class Axis(leather.Scale):  # type: ignore[misc]
         return round(range_min + share * (range_max - range_min), 1)
 
     def ticks(self) -> list[float]:
-        finest = (self.high - self.low) / _MOST_STEPS
+        finest = (self.high - self.low) / _MAX_TICK_STEPS
         decade = 10.0 ** math.floor(math.log10(finest))
         step = next(decade * multiple for multiple in (1, 2, 5, 10) if decade * multiple >= finest)
         first, last = math.ceil(self.low / step - 1e-9), math.floor(self.high / step + 1e-9)
@@ -58,14 +58,14 @@ class Axis(leather.Scale):  # type: ignore[misc]
 
 
 def density_axis(bars: Sequence[Bar], law: RatioDensity | None) -> Axis:
-    """Tall enough for the bars, and for the law unless that would flatten them."""
+    """Return an axis that fits the bars. It also fits the theoretical curve, up to twice their height."""
     tallest = max(height for _, _, height in bars)
     peak = min(max(law.values), 2 * tallest) if law else 0
     return Axis("density", 0, 1.05 * max(tallest, peak))
 
 
 class _Mark(leather.Shape):  # type: ignore[misc]
-    """One of leather's shapes under a class, with its legend left to the page."""
+    """A leather shape with a CSS class. The page draws its legend."""
 
     def __init__(self, shape: leather.Shape, kind: str, clipped: bool) -> None:
         self._shape, self._kind, self._clipped = shape, kind, clipped
@@ -87,20 +87,20 @@ class _Mark(leather.Shape):  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
-class Key:
-    """An entry of a legend: the classes of a mark, and what it means."""
+class LegendEntry:
+    """The CSS classes of a mark, and its label."""
 
     kind: str
     label: str
 
 
 class Plot:
-    """Layers of marks, in the order they are added. One with a ``label`` gets an entry in the legend."""
+    """Layers of marks, drawn in the order they are added. A layer with a ``label`` appears in the legend."""
 
     def __init__(self, description: str, x: Axis, y: Axis) -> None:
         self.description = description
         self.x, self.y = x, y
-        self.legend: list[Key] = []
+        self.legend: list[LegendEntry] = []
         self._chart = leather.Chart()
         self._chart.set_x_scale(x)
         self._chart.set_y_scale(y)
@@ -144,4 +144,4 @@ class Plot:
         if rows := [(float(x), float(y)) for x, y in points]:
             self._chart.add_series(leather.Series(rows), _Mark(shape, kind, clipped))
             if label:
-                self.legend.append(Key(kind, label))
+                self.legend.append(LegendEntry(kind, label))

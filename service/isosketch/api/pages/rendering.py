@@ -1,4 +1,4 @@
-"""Templates, the number formats that they use, and the policy that every page is served under."""
+"""Renders the templates, formats their numbers, and sets the security headers of each page."""
 
 import base64
 import hashlib
@@ -26,11 +26,12 @@ CSP_OWN_SCRIPTS = f"{CSP_NO_SCRIPTS}; script-src 'self'; connect-src 'self'"
 
 
 def number(value: float, digits: int = 4) -> str:
-    return f"{value:.{digits}g}".replace("-", "−", value < 0)
+    sign = "−" if value < 0 else ""
+    return f"{sign}{abs(value):.{digits}g}"
 
 
 def percent(share: float, digits: int = 4) -> str:
-    """Large shares in full, as 1,250%, where the shortest form would be 1.25e+03%."""
+    """Format a share as a percentage. Large ones are written in full: 1,250%, not 1.25e+03%."""
     return f"{100 * share:,.0f}%" if 9.995 <= abs(share) < 1e6 else f"{number(100 * share, digits)}%"
 
 
@@ -57,9 +58,9 @@ def render(template: str, /, **values: object) -> str:
 def response(
     html: str, policy: str = CSP_NO_SCRIPTS, status: int = 200, headers: Mapping[str, str] | None = None
 ) -> HTMLResponse:
-    protective = {
+    security = {
         "content-security-policy": f"{policy}; frame-ancestors 'none'",
         "referrer-policy": "same-origin",
         "cache-control": "no-store",
     }
-    return HTMLResponse(html, status, {**(headers or {}), **protective})
+    return HTMLResponse(html, status, {**(headers or {}), **security})

@@ -1,4 +1,4 @@
-"""A certificate as one page with no script and no outside file, so that it can be saved and sent."""
+"""A certificate's report. The page has no scripts and loads no files, so it can be saved and sent."""
 
 import base64
 from collections.abc import Sequence
@@ -17,9 +17,9 @@ from isosketch.certificates.summary import (
 )
 from isosketch.models.certificate import Certificate, Histogram, Pair
 
-_MOST_BARS = 90
+_MAX_BARS = 90
 
-# For each kind of distance: what a ratio is of, and what the plain distances are.
+# For each kind of distance: the quantity that the ratios compare, and the name of the plain distance.
 _MEASURES = {
     "euclidean": ("squared distance", "distance"),
     "cosine": ("cosine distance", "distance at unit length"),
@@ -52,7 +52,10 @@ def render(certificate: Certificate) -> str:
 
 
 def _violating(certificate: Certificate) -> Sequence[Pair]:
-    """Counted, not compared with eps again: the page must not disagree with the verdict over a last digit."""
+    """Return the worst pairs that are outside eps.
+
+    This uses the certificate's count. Comparing with eps again could contradict the verdict by rounding.
+    """
     measured = certificate.measured
     counted = measured.worst_pairs[: measured.violations or 0]
     if measured.method == "all_pairs" or certificate.eps is None:
@@ -68,7 +71,7 @@ def _mark_worst(plot: Plot, certificate: Certificate, points: Sequence[Point]) -
 
 
 def _ratios(certificate: Certificate, compared: str) -> Plot | None:
-    """The histogram of ratios, over the band that eps allows and under the law that theory expects."""
+    """Plot the histogram of ratios, with the band that eps allows and the theoretical distribution."""
     measured, eps = certificate.measured, certificate.eps
     if measured.histogram is None:
         return None
@@ -98,8 +101,8 @@ def _ratios(certificate: Certificate, compared: str) -> Plot | None:
 
 
 def _bars(histogram: Histogram, x: Axis) -> list[Bar]:
-    """Bins as bars of total area 1, joined or widened where they would be too thin to see."""
-    thinnest = (x.high - x.low) / _MOST_BARS
+    """Turn the bins into bars with a total area of 1. Bins too thin to see are joined or widened."""
+    thinnest = (x.high - x.low) / _MAX_BARS
     edges, counts = [histogram.edges[0]], [0]
     for edge, count in zip(histogram.edges[1:], histogram.counts, strict=True):
         counts[-1] += count
@@ -125,7 +128,7 @@ def _between(bars: Sequence[Bar], low: float, high: float) -> list[Bar]:
 
 
 def _distances(certificate: Certificate, plain: str) -> Plot | None:
-    """Each pair's distance after against its distance before, in the wedge that eps allows."""
+    """Plot each pair's projected distance against its original one, with the wedge that eps allows."""
     measured = certificate.measured
     if measured.scatter is None:
         return None
@@ -145,7 +148,11 @@ def _distances(certificate: Certificate, plain: str) -> Plot | None:
         label = f"Allowed: × {number(low)} to × {number(high)}"
         plot.area("band", [(0, 0), (end, low * end), (end, high * end)], label)
         if measured.violations:
-            outside = [(before, after) for before, after in drawn if not low <= after / before <= high]
+            outside = [
+                (original, projected)
+                for original, projected in drawn
+                if not low <= projected / original <= high
+            ]
     plot.line("guide", [(0, 0), (end, end)], "Unchanged")
     label = "Pairs" if len(drawn) == measured.pairs else "Random pairs"
     plot.dots("measured", [point for point in drawn if point not in outside], label, radius=2)

@@ -10,7 +10,7 @@ from isosketch.api.context import Admin, Manage, RequestContext, Use
 from isosketch.api.openapi import BODY_ERRORS, COMMON_ERRORS, LOOKUP_ERRORS, json_body, statuses
 from isosketch.api.schemas import PageOptions, RequestModel, ResponseModel, Sharing
 from isosketch.models import resources
-from isosketch.registry import identifiers
+from isosketch.models.spec_fields import PROJECTION_ID
 
 router = APIRouter(prefix="/v1/names", tags=["names"], responses=statuses(*COMMON_ERRORS))
 
@@ -22,7 +22,7 @@ NameInPath = Annotated[
 
 
 class Move(RequestModel):
-    projection_id: str = Field(pattern=f"^{identifiers.PROJECTION_ID}$")
+    projection_id: str = Field(pattern=f"^{PROJECTION_ID}$")
     expected_version: int | None = Field(default=None, ge=0, lt=2**53)
     """Respond with 409 unless the name is at this version. Use 0 if the name must not exist yet."""
 

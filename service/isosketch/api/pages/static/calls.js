@@ -1,4 +1,4 @@
-// The curl and Python that repeat what the playground did. They name the key's variable, never the key.
+// Writes curl and Python calls that repeat the playground's steps. They read the key from a variable.
 
 import { ROOT } from "./service.js";
 import { NPY } from "./sources.js";

@@ -1,4 +1,4 @@
-// The playground's steps. The service measures and draws; this sends the forms and places the answers.
+// The playground's steps. The service measures and draws. This script sends the forms and shows the responses.
 
 import { allowCopying, curlCall, pythonCall } from "./calls.js";
 import { Panel, ROOT, key, offerReport, parse, request, setKey } from "./service.js";
@@ -6,7 +6,7 @@ import { acceptDrops, fileSource, sampleSource, send } from "./sources.js";
 
 const find = (selector) => document.querySelector(selector);
 const valuesOf = (form) => Object.fromEntries(new FormData(form));
-const nodesOf = async (answer) => [...parse(await answer.text()).body.children];
+const nodesOf = async (response) => [...parse(await response.text()).body.children];
 
 const calibration = new Panel(find("#calibration"));
 const creation = new Panel(find("#creation"));
@@ -17,7 +17,7 @@ const snippets = new Map([
   [find("#python"), pythonCall],
 ]);
 
-/** What steps 2 and 3 act on: the id and spec under the slider, and the source that they were measured on. */
+/** The input of steps 2 and 3: the id and spec that the slider selects, and the source they were measured on. */
 let choice = null;
 
 function choose(next) {
@@ -53,7 +53,7 @@ async function measure() {
     source = kind === "sample" ? await sampleSource(signal) : fileSource(fileInput, reading);
     return nodesOf(await send(source, "playground/calibration", { [target]: value, ...options }, signal));
   });
-  // A message that names an option, as in ?header=true, is answered in a field that starts out folded away.
+  // If an error asks for an option such as ?header=true, unfold the field where the user can enter it.
   if (/\?\w+=/.test(find("#calibration .problem").textContent)) calibration.form.querySelector("details").open = true;
   if (!shown) return;
   creation.form.elements.eps.value = target === "eps" ? value : "";
@@ -89,7 +89,7 @@ calibration.form.addEventListener("change", ({ target: changed }) => {
   if (changed.name === "target") value.value = changed.selectedOptions[0].dataset.usual;
   if (changed === fileInput) source.value = "file";
   else if (changed.name !== "source") return;
-  // The curves of other vectors must not stay on show.
+  // Remove the curves of the previous vectors.
   calibration.clear();
   choose(null);
   if (source.value === "sample" || fileInput.files.length) calibration.form.requestSubmit();
@@ -98,7 +98,7 @@ calibration.form.addEventListener("change", ({ target: changed }) => {
 keyForm.addEventListener("submit", (event) => {
   event.preventDefault();
   setKey(find("#key").value);
-  // A key with more rights must not cost the user the dimension that they picked.
+  // Keep the chosen dimension when the user enters another key.
   if (choice) choose(choice);
   else measure();
 });

@@ -1,4 +1,4 @@
-// Calls to the service, with the tab's API key, and what the page shows while one runs or once it has failed.
+// Sends requests with the tab's API key, and shows their progress and their errors.
 
 /** The root of the service, which a proxy may have put under a path. */
 export const ROOT = new URL("..", import.meta.url);
@@ -21,7 +21,7 @@ export function setKey(text) {
   }
 }
 
-/** A refusal in the shape of the service's problem documents. */
+/** An error with the fields of the service's problem documents. */
 export class Problem extends Error {
   constructor({ title, detail, status, request_id: requestId }) {
     super(detail);
@@ -32,21 +32,21 @@ export class Problem extends Error {
 export async function request(path, { headers = {}, ...init } = {}) {
   if (/[^ -~]/.test(key)) {
     setKey("");
-    throw new Problem({ title: "Not a key", detail: "That has characters that no API key has." });
+    throw new Problem({ title: "Not a key", detail: "The text has characters that an API key cannot contain." });
   }
   const authorization = key ? { authorization: `Bearer ${key}` } : {};
-  let answer;
+  let response;
   try {
-    answer = await fetch(new URL(path, ROOT), { ...init, headers: { ...headers, ...authorization } });
+    response = await fetch(new URL(path, ROOT), { ...init, headers: { ...headers, ...authorization } });
   } catch {
-    const file = init.body instanceof File ? ", and has the file stayed as it was when you chose it" : "";
-    throw new Problem({ title: "No answer", detail: `The service could not be reached. Is it running${file}?` });
+    const file = init.body instanceof File ? " If it is, the file may have changed since you chose it." : "";
+    throw new Problem({ title: "No response", detail: `The service could not be reached. Check that it is running.${file}` });
   }
-  if (answer.ok) return answer;
-  if (answer.status === 401) setKey("");
-  if (answer.headers.get("content-type") === "application/problem+json") throw new Problem(await answer.json());
-  const detail = "Something between this page and the service refused the request.";
-  throw new Problem({ title: answer.statusText || "Refused", detail, status: answer.status });
+  if (response.ok) return response;
+  if (response.status === 401) setKey("");
+  if (response.headers.get("content-type") === "application/problem+json") throw new Problem(await response.json());
+  const detail = "A proxy between this page and the service refused the request.";
+  throw new Problem({ title: response.statusText || "Refused", detail, status: response.status });
 }
 
 export function parse(html) {
@@ -79,7 +79,7 @@ export class Panel {
     this.result.replaceChildren();
   }
 
-  /** Show the nodes that `job(signal)` gives, or its failure. Resolves to whether they were shown. */
+  /** Show the nodes that `job(signal)` gives, or its error. Resolves to whether they were shown. */
   async run(progress, job) {
     const { signal } = this.#begin(progress);
     try {

@@ -23,16 +23,16 @@ export async function sampleSource(signal) {
   return { name: "sample.npy", type: NPY, body: sampleBody, reading: [], sample: true };
 }
 
-/** `reading` is query text, such as `header=true`; a message of the service writes it with a `?`. */
+/** `reading` is a query such as `header=true`. It may start with `?`, as it does in error messages. */
 export function fileSource(input, reading) {
   const [file] = input.files;
   if (!file) throw new Problem({ title: "No file", detail: "Choose a file, or drop one on this page." });
   const type = TYPES.get(file.name.split(".").pop().toLowerCase());
   if (!type) {
     const known = [...TYPES.keys()].map((ending) => `.${ending}`).join(", ");
-    throw new Problem({ title: "Unsupported format", detail: `${file.name} is none of ${known}. ${ADVICE}` });
+    throw new Problem({ title: "Unsupported format", detail: `${file.name} does not end in one of ${known}. ${ADVICE}` });
   }
-  // A browser reports a refusal in mid-upload as a lost connection, so say it here.
+  // Check the size here. A browser would report a 413 during the upload as a lost connection.
   const limit = Number(input.dataset.maxBytes);
   if (file.size > limit) {
     const [size, most] = [file.size, limit].map((bytes) => bytes.toLocaleString("en"));

@@ -1,4 +1,4 @@
-// A link cannot carry an API key, so this page fetches the report with one, and then becomes it.
+// A link cannot carry an API key, so this script fetches the report with a key and replaces the page with it.
 
 import { Panel, element, key, offerReport, parse, request, setKey } from "./service.js";
 

@@ -36,15 +36,15 @@ def post_rows(client, path, array, accept=RAW, **params):
     )
 
 
-def problem(answer, status, code):
-    """Check that an answer is a whole RFC 9457 problem of this kind, and return it."""
-    assert answer.status_code == status, answer.text
-    assert answer.headers["content-type"] == "application/problem+json"
-    document = answer.json()
+def problem(response, status, code):
+    """Check that a response is a whole RFC 9457 problem of this kind, and return it."""
+    assert response.status_code == status, response.text
+    assert response.headers["content-type"] == "application/problem+json"
+    document = response.json()
     assert document["type"] == f"urn:isosketch:problem:{code}"
     assert document["status"] == status
-    assert document["request_id"] == answer.headers["x-request-id"]
-    assert ("retry-after" in answer.headers) == (status in (429, 503))
+    assert document["request_id"] == response.headers["x-request-id"]
+    assert ("retry-after" in response.headers) == (status in (429, 503))
     return document
 
 
@@ -63,12 +63,12 @@ def begun(service, path, length, start=b"", headers=()):
         yield connection
 
 
-def read_answer(connection):
+def read_response(connection):
     """The status and the body, decoded if it is a problem."""
-    with http.client.HTTPResponse(connection) as answer:
-        answer.begin()
-        body = answer.read()
-        return answer.status, json.loads(body) if answer.status >= 400 else body
+    with http.client.HTTPResponse(connection) as response:
+        response.begin()
+        body = response.read()
+        return response.status, json.loads(body) if response.status >= 400 else body
 
 
 def in_registry(action, **storage):
