@@ -1,22 +1,27 @@
-"""A batch: float32 rows, dense or sparse, and the ways to get one from what users hold."""
+"""Converting what users pass in to a batch: float32 rows, dense or sparse.
 
-from typing import Any, TypeAlias
+SciPy is imported only for sparse rows, so that the client can send dense rows without it.
+"""
+
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 from isosketch.errors import InvalidBatch
 
+if TYPE_CHECKING:
+    import scipy.sparse
+
 Dense: TypeAlias = NDArray[np.float32]
 Sparse: TypeAlias = "scipy.sparse.csr_array[np.float32, tuple[int, int]]"
 Batch: TypeAlias = "Dense | Sparse"
-"""Two-dimensional. Sparse rows have sorted int64 indices without repeats."""
+"""A batch has two dimensions. A sparse row has sorted int64 indices, and none is repeated."""
 
 
 def as_batch(vectors: Any, input_dim: int | None = None) -> Batch:
-    """Rows from an array, nested lists or a SciPy sparse matrix. Non-finite values are left to the user."""
-    batch = _from_scipy(vectors) if scipy.sparse.issparse(vectors) else _from_array(vectors, input_dim)
+    """Convert an array, nested lists or a SciPy sparse matrix. The caller checks for NaN and infinity."""
+    batch = _from_scipy(vectors) if _is_sparse(vectors) else _from_array(vectors, input_dim)
     if input_dim is not None and batch.shape[1] != input_dim:
         raise InvalidBatch(
             f"rows have {batch.shape[1]} values; expected input_dim {input_dim}",
@@ -27,11 +32,28 @@ def as_batch(vectors: Any, input_dim: int | None = None) -> Batch:
 
 
 def shaped_like(vectors: Any, rows: NDArray[Any]) -> NDArray[Any]:
-    """The results for ``vectors``: one bare row for one bare vector, and rows for rows."""
+    """Return ``rows``, or its only row if ``vectors`` was a single one-dimensional vector."""
     if len(rows) != 1 or np.ndim(vectors) != 1:
         return rows
-    is_bare = scipy.sparse.issparse(vectors) or np.ndim(next(iter(vectors))) == 0
-    return rows[0] if is_bare else rows
+    is_single = _is_sparse(vectors) or np.ndim(next(iter(vectors))) == 0
+    return rows[0] if is_single else rows
+
+
+def append_row(batch: Batch, row: Any) -> Batch:
+    last = as_batch(row, batch.shape[1])
+    if isinstance(batch, np.ndarray) and isinstance(last, np.ndarray):
+        return np.concatenate([batch, last])
+    from scipy.sparse import csr_array, vstack
+
+    return as_batch(vstack([csr_array(batch), csr_array(last)]))
+
+
+def _is_sparse(vectors: Any) -> bool:
+    if not hasattr(vectors, "tocoo"):  # Every SciPy sparse format has this method.
+        return False
+    from scipy.sparse import issparse
+
+    return issparse(vectors)
 
 
 def _from_array(vectors: Any, input_dim: int | None) -> Dense:
@@ -40,11 +62,11 @@ def _from_array(vectors: Any, input_dim: int | None) -> Dense:
     try:
         array = np.asarray(vectors)
     except ValueError:
-        raise _ragged(vectors, input_dim) from None
+        raise _ragged_error(vectors, input_dim) from None
     if array.ndim == 0:
         raise InvalidBatch(f"expected a vector or rows of vectors; found a {type(vectors).__name__}")
     if array.dtype == object and not isinstance(vectors, list | tuple):
-        # A pandas column of vectors, or a frame with nullable types.
+        # This is a pandas column of vectors, or a frame with nullable types.
         return _from_array(array.tolist(), input_dim)
     if array.ndim == 1:
         array = array.reshape(1, -1) if array.size else array.reshape(0, input_dim or 0)
@@ -56,13 +78,13 @@ def _from_array(vectors: Any, input_dim: int | None) -> Dense:
 
 
 def _refuse_booleans(rows: Any, array: NDArray[Any]) -> None:
-    # Among numbers, NumPy reads True as 1 without a word.
+    # In a list of numbers, NumPy silently converts True to 1.
     for row in np.flatnonzero(((array == 0) | (array == 1)).any(axis=1)):
         if isinstance(rows[row], list | tuple) and bool in (kinds := list(map(type, rows[row]))):
             raise bad_value(int(row), kinds.index(bool), rows[row][kinds.index(bool)])
 
 
-def _ragged(rows: Any, input_dim: int | None) -> InvalidBatch:
+def _ragged_error(rows: Any, input_dim: int | None) -> InvalidBatch:
     for number, row in enumerate(rows):
         if not hasattr(row, "__len__"):
             return InvalidBatch(f"found a {type(row).__name__}; expected numbers", row=number)
@@ -73,13 +95,13 @@ def _ragged(rows: Any, input_dim: int | None) -> InvalidBatch:
 
 
 def to_float32(array: NDArray[Any]) -> Dense:
-    """Round to float32, C order. A finite value that float32 cannot hold is an error."""
+    """Round to float32 in C order. Raise InvalidBatch for a finite value that float32 cannot hold."""
     if array.dtype == np.float32:
         return array if array.flags.c_contiguous and array.flags.aligned else np.array(array, order="C")
     if array.dtype.kind not in "fiu":
         raise InvalidBatch(f"expected real numbers; found values of type {array.dtype}")
     if array.dtype.itemsize >= 8:
-        # JSON numbers pass through float64, so wider types must round the same two times.
+        # A JSON number is rounded to float64 and then to float32. Wide types must give the same result.
         with np.errstate(over="ignore"):
             array = array.astype(np.float64, copy=False)
     try:
@@ -93,14 +115,12 @@ def to_float32(array: NDArray[Any]) -> Dense:
 
 
 def bad_value(row: int, column: int, value: object) -> InvalidBatch:
-    return InvalidBatch(
-        f"found {value}; expected a finite number within float32's ±3.4e38",
-        row=row,
-        column=column,
-    )
+    problem = f"found {value}; expected a finite number within float32's ±3.4e38"
+    return InvalidBatch(problem, row=row, column=column)
 
 
 def row_of(indptr: NDArray[Any], entry: int) -> int:
+    """The row of a CSR matrix that holds its stored value number ``entry``."""
     return int(np.searchsorted(indptr, entry, side="right")) - 1
 
 
@@ -111,7 +131,7 @@ def _from_scipy(matrix: Any) -> Sparse:
         raise InvalidBatch(f"expected a vector or rows of vectors; found shape {matrix.shape}")
     if matrix.format == "csr":
         return sparse_batch(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
-    # Converting with SciPy would add repeated entries together, unseen.
+    # SciPy's own conversion would silently add repeated entries together.
     entries = matrix.tocoo()
     order = np.argsort(entries.row, kind="stable")
     indptr = np.searchsorted(entries.row[order], np.arange(matrix.shape[0] + 1))
@@ -119,7 +139,9 @@ def _from_scipy(matrix: Any) -> Sparse:
 
 
 def sparse_batch(indptr: ArrayLike, indices: ArrayLike, values: ArrayLike, input_dim: int) -> Sparse:
-    """Sparse rows from CSR arrays, in any order within a row. Repeated or out-of-range indices are errors."""
+    """Build sparse rows from CSR arrays. A row's indices may have any order, but must be distinct."""
+    import scipy.sparse
+
     starts, columns, numbers = np.asarray(indptr), np.asarray(indices), np.asarray(values)
     _check_layout(starts, columns, numbers)
     starts = starts.astype(np.int64, copy=False)
@@ -128,12 +150,13 @@ def sparse_batch(indptr: ArrayLike, indices: ArrayLike, values: ArrayLike, input
         row = row_of(starts, entry)
         raise InvalidBatch(f"found index {columns[entry]}; expected 0 to {input_dim - 1}", row=row)
     columns = columns.astype(np.int64, copy=False)
-    follows = np.ones(columns.size + 1, dtype=bool)
-    follows[starts] = False
-    if (follows[1:-1] & (columns[1:] <= columns[:-1])).any():
+    continues_row = np.ones(columns.size + 1, dtype=bool)
+    continues_row[starts] = False
+    if (continues_row[1:-1] & (columns[1:] <= columns[:-1])).any():
         order = np.lexsort((columns, np.repeat(np.arange(starts.size - 1), np.diff(starts))))
         columns, numbers = columns[order], numbers[order]
-        for entry in np.flatnonzero(follows[1:-1] & (columns[1:] == columns[:-1]))[:1]:
+        if (repeated := continues_row[1:-1] & (columns[1:] == columns[:-1])).any():
+            entry = int(repeated.argmax())
             row, column = row_of(starts, entry), int(columns[entry])
             raise InvalidBatch(f"index {column} is repeated", row=row, column=column)
     try:

@@ -19,8 +19,8 @@ class Tap(httpx.BaseTransport, httpx.AsyncBaseTransport):
 
     def handle_request(self, request):
         def send():
-            answer = self.network.handle_request(request)
-            return httpx.Response(answer.status_code, headers=answer.headers, content=answer.read())
+            response = self.network.handle_request(request)
+            return httpx.Response(response.status_code, headers=response.headers, content=response.read())
 
         self.requests.append(request)
         return self.meddle(request, send)

@@ -1,6 +1,8 @@
 """Every route, through both clients, against a real service."""
 
 import asyncio
+import io
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
@@ -62,6 +64,17 @@ def test_projections_are_created_listed_retired_and_brought_back(client):
     assert client.create(Spec.parse(projection.spec)).id == projection.id
 
 
+def test_a_keyword_replaces_a_field_of_the_spec_and_none_resets_it(client):
+    spec = SPEC | {"metric": "cosine", "output_type": "float16"}
+    created = client.create(spec, output_dim=5, metric=None, format=1)
+    assert created.id == Spec.parse(SPEC | {"output_dim": 5, "output_type": "float16"}).id
+
+
+def test_an_option_that_a_method_does_not_name_still_reaches_the_service(client):
+    with pytest.raises(errors.InvalidInput, match="100"):
+        client.calibrate(ROWS, recall=0.5, input_dim=100)
+
+
 def test_listings_follow_every_page(client, tap, name):
     made = [client.create(input_dim=5, output_dim=2) for _ in range(5)]
     for number, projection in enumerate(made):
@@ -90,11 +103,21 @@ def test_a_name_moves_by_compare_and_set_and_keeps_its_history(client, name):
     assert client.retire(name, force=True) is None
 
 
-@pytest.mark.parametrize("ref", ["", "..", "a/project", "a?certify=true", "a#b", "%2e%2e", "a\nb", None])
-def test_a_ref_never_reaches_another_route(client, ref):
-    client.set_name("a", client.create(SPEC))
+@pytest.mark.parametrize("ref", ["", "..", "a/project", "a\nb", None])
+def test_a_ref_that_cannot_be_one_path_segment_is_never_sent(client, tap, ref):
+    with pytest.raises(errors.InvalidOption, match="expected an id or a name"):
+        client.get(ref)
+    assert not tap.requests
+
+
+@pytest.mark.parametrize(
+    ("ref", "segment"),
+    [("a?certify=true", b"a%3Fcertify%3Dtrue"), ("a#b", b"a%23b"), ("%2e%2e", b"%252e%252e")],
+)
+def test_a_ref_is_sent_as_one_path_segment(client, tap, ref, segment):
     with pytest.raises((errors.InvalidOption, errors.NotFound)):
         client.get(ref)
+    assert [request.url.raw_path for request in tap.requests] == [b"/v1/projections/" + segment]
 
 
 def test_certificates_are_signed_stored_and_shown(client):
@@ -157,13 +180,25 @@ LOCAL_SPECS = [{"family": name} for name, family in FAMILIES.items() if family.s
 ]
 
 
+def probe_rows(request, input_dim):
+    if request.headers["content-type"] == "application/x-npy":
+        return np.load(io.BytesIO(request.content))
+    rows = json.loads(request.content)["vectors"]
+    values, indices = ([item for row in rows for item in row[key]] for key in ("values", "indices"))
+    starts = np.cumsum([0, *(len(row["values"]) for row in rows)])
+    return scipy.sparse.csr_array((values, indices, starts), shape=(len(rows), input_dim))
+
+
 @pytest.mark.parametrize("fields", LOCAL_SPECS, ids=str)
 def test_local_is_checked_on_sketches_that_could_differ(service, tap, fields):
-    client, answers = Client(service.url, transport=tap), []
+    client, responses = Client(service.url, transport=tap), []
     projection = client.create(SPEC, **fields)
-    tap.meddle = lambda request, send: answers.append(send()) or answers[-1]
-    assert client.local(projection.id).id == projection.id
-    assert len(set(answers[-1].content[128:])) > 10
+    tap.meddle = lambda request, send: responses.append(send()) or responses[-1]
+    projector = client.local(projection.id)
+    request, sketches = tap.sent("/project")[-1], np.load(io.BytesIO(responses[-1].content))
+    rows = probe_rows(request, projector.spec.input_dim)
+    assert (projector.id, projector.project(rows).tobytes()) == (projection.id, sketches.tobytes())
+    assert len(set(sketches.tobytes())) > 10
 
 
 def test_local_fetches_stages_and_stored_matrices(client):
@@ -188,10 +223,10 @@ def test_local_refuses_a_service_that_differs_by_one_bit(client, tap, route, cha
     chain = client.create(stages=stages)
 
     def faulty(request, send):
-        answer = send()
+        response = send()
         if route not in request.url.path.removeprefix("/v1/projections"):
-            return answer
-        return httpx.Response(200, headers=answer.headers, content=change(answer.content))
+            return response
+        return httpx.Response(200, headers=response.headers, content=change(response.content))
 
     tap.meddle = faulty
     with pytest.raises((errors.VerificationFailed, errors.DamagedRecord)):
@@ -228,13 +263,14 @@ def test_teams_share_projections_and_names(tmp_path, monkeypatch):
                 stranger.get(projection)
             with pytest.raises(errors.NotFound):
                 guest.get(projection)
-            with pytest.raises(errors.InvalidOption, match="is a list"):
+            with pytest.raises(errors.InvalidOption, match="must be a list"):
                 owner.share(projection, "ads")
             assert owner.share(projection, ["ads"]).shared_with == ["ads"]
             assert owner.share_name("live", {"ads"}).shared_with == ["ads"]
-            assert guest.project(projection, ROWS).shape == (60, 24)
+            assert guest.project(projection, ROWS).tobytes() == Projector(SPEC).project(ROWS).tobytes()
             assert guest.local("search:live@1").id == named.id
-            assert guest.project("search:live", np.tile(ROWS, (20, 1))).shape == (1200, 4)
+            two_requests = guest.project("search:live", np.tile(ROWS, (20, 1)))
+            assert np.array_equal(two_requests, np.tile(owner.project(named, ROWS), (20, 1)))
             with pytest.raises(errors.Forbidden):
                 guest.retire(projection)
             assert ours.strip() not in repr(owner)

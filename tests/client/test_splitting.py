@@ -27,9 +27,9 @@ def statuses(tap):
     seen = []
 
     def watch(request, send):
-        answer = send()
-        seen.append(answer.status_code)
-        return answer
+        response = send()
+        seen.append(response.status_code)
+        return response
 
     tap.meddle = watch
     return seen
@@ -44,14 +44,14 @@ def statuses(tap):
     ],
     ids=["rows", "bytes", "uneven sparse rows"],
 )
-def test_published_limits_are_kept_without_one_refusal(client, statuses, fields, rows):
+def test_published_limits_are_kept_without_a_413(client, statuses, fields, rows):
     sketches = client.project(client.create(SPEC, **fields), rows)
     assert sketches.tobytes() == Projector(SPEC | fields).project(rows).tobytes()
     assert len(statuses) > 10
     assert 413 not in statuses
 
 
-def test_wide_answers_make_the_parts_smaller(client, statuses):
+def test_wide_responses_make_the_requests_smaller(client, statuses):
     spec, rows = SPEC | {"output_dim": 1000}, rows_of(200, 8)
     assert client.project(client.create(spec), rows).tobytes() == Projector(spec).project(rows).tobytes()
     assert 0 < statuses.count(413) <= 3
@@ -77,10 +77,10 @@ def test_a_name_that_moves_during_a_job_does_not_mix_projections(client, tap, sm
     client.set_name(name, first)
 
     def move_after_each(request, send):
-        answer = send()
+        response = send()
         if request.method == "POST":
             small_service.http.put(f"/v1/names/{name}", json={"projection_id": second.id}).raise_for_status()
-        return answer
+        return response
 
     tap.meddle = move_after_each
     assert client.project(name, rows).tobytes() == Projector(first).project(rows).tobytes()
@@ -117,7 +117,7 @@ def test_reconstruction_is_split_too(client):
 
 
 @pytest.mark.parametrize("shape", [(51, 8), (40, 200)])
-def test_what_speaks_of_all_rows_is_never_made_from_some(client, tap, shape):
+def test_a_result_about_all_rows_is_never_made_from_some(client, tap, shape):
     projection, rows = client.create(SPEC, input_dim=shape[1]), rows_of(*shape)
     with pytest.raises(errors.LimitExceeded, match="signed=False"):
         client.certify(projection, rows, eps=0.5)

@@ -1,4 +1,4 @@
-"""One request to the service: its address, its credentials, its retries and its answer."""
+"""One request to the service: its path, its credentials, its retries, and the error in its response."""
 
 import json
 import math
@@ -6,47 +6,43 @@ import os
 import random
 import ssl
 from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
-from urllib.parse import quote
+from urllib.parse import quote as percent_encode
 
 import httpx
 import numpy as np
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, RootModel, ValidationError
 
 from isosketch import errors
 from isosketch.client.steps import Pause, Steps
-from isosketch.errors import (
-    InvalidOption,
-    IsosketchError,
-    Overloaded,
-    RateLimited,
-    TemporaryFailure,
-    Unavailable,
-)
-from isosketch.models.resources import Info, Projection, Ref
+from isosketch.errors import InvalidOption, IsosketchError, quote
+from isosketch.models.resources import Info, Limits, Projection, Ref
+from isosketch.wire import JSON
 
 Model = TypeVar("Model", bound=BaseModel)
+JsonObject = RootModel[dict[str, Any]]
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 FIRST_BACKOFF = 0.25
 MAX_BACKOFF = 15.0
-# A longer Retry-After is the caller's to act on.
-MAX_PAUSE = 120.0
-_PIECE_NBYTES = 2**19
+# If Retry-After asks for more seconds than this, the error is raised at once.
+MAX_RETRY_AFTER = 120.0
+_WRITE_NBYTES = 2**19
 
-# Not the module's generator: jitter must neither follow nor disturb a program's own seed.
+# Jitter has its own generator, so that it neither follows nor disturbs the program's seed.
 _jitter = random.SystemRandom()
 
 _TYPE_PREFIX = "urn:isosketch:problem:"
-_BY_TYPE = {
+_ERRORS_BY_TYPE = {
     _TYPE_PREFIX + kind.code: kind
     for kind in vars(errors).values()
     if isinstance(kind, type) and issubclass(kind, IsosketchError)
 }
-# For answers from a proxy, and for types that a later release adds.
-_BY_STATUS: dict[int, type[IsosketchError]] = {
+# For a proxy's responses, and for problem types that a later release adds.
+_ERRORS_BY_STATUS: dict[int, type[IsosketchError]] = {
     400: errors.InvalidInput,
     401: errors.Unauthorized,
     403: errors.Forbidden,
@@ -62,141 +58,137 @@ _BY_STATUS: dict[int, type[IsosketchError]] = {
 }
 
 
-class _InPieces(httpx.ByteStream):
-    """httpcore copies the rest of a piece after each partial write, so one large piece is quadratic."""
-
-    def __init__(self, body: bytes) -> None:
-        self._body = body
-
-    def __iter__(self) -> Iterator[bytes]:
-        return (
-            self._body[start : start + _PIECE_NBYTES] for start in range(0, len(self._body), _PIECE_NBYTES)
-        )
-
-    async def __aiter__(self) -> AsyncIterator[bytes]:
-        for piece in self:
-            yield piece
+def http_settings(url: str | None, timeout: float) -> dict[str, Any]:
+    """The arguments for a client's httpx connection pool."""
+    if url is None:
+        url = os.environ.get("ISOSKETCH_URL") or DEFAULT_URL
+    return {
+        "base_url": _parse_url(url),
+        "timeout": httpx.Timeout(timeout, connect=min(timeout, 10)),
+        # Sketches do not compress.
+        "headers": {"accept-encoding": "identity"},
+    }
 
 
 class Session:
-    """The state that both clients have."""
+    """Builds requests and decides on retries. A driver in ``steps.py`` sends them."""
 
-    _http: httpx.Client | httpx.AsyncClient
-
-    def __init__(self, url: str | None, api_key: str | None, timeout: float, retries: int) -> None:
-        address = _address(os.environ.get("ISOSKETCH_URL") or DEFAULT_URL if url is None else url)
+    def __init__(self, http: httpx.Client | httpx.AsyncClient, api_key: str | None, retries: int) -> None:
         key = (os.environ.get("ISOSKETCH_API_KEY", "") if api_key is None else api_key).strip()
         if not (key.isascii() and key.isprintable()):
-            raise InvalidOption("the API key holds a line break or a character outside ASCII")
+            raise InvalidOption("the API key contains a line break or a character outside ASCII")
         if retries < 0:
             raise InvalidOption(f"retries is {retries}; expected 0 or more")
-        self.url = shown(address)
-        self.retries = retries
+        self.url, self.retries = _without_secrets(http.base_url), retries
+        self._http = http
         self._credentials = {"authorization": f"Bearer {key}"} if key else {}
-        self._http_options: dict[str, Any] = {
-            "base_url": address,
-            "timeout": httpx.Timeout(timeout, connect=min(timeout, 10)),
-            # Sketches do not compress.
-            "headers": {"accept-encoding": "identity"},
-        }
-        self._known_info: Info | None = None
+        self._info: Info | None = None
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.url!r})"
-
-    def _send(
+    def send(
         self,
         method: str,
         path: str,
         query: Mapping[str, Any] | None = None,
         *,
-        document: Mapping[str, Any] | None = None,
         body: tuple[str, bytes] | None = None,
-        accept: str = "application/json",
+        accept: str = JSON,
         public: bool = False,
         repeatable: bool = True,
     ) -> Steps[httpx.Response]:
-        """A successful answer. Unless ``repeatable``, a request is retried only if it surely did not run."""
+        """Send a request until it succeeds, or raise its error.
+
+        ``body`` is a content type and the content. A ``public`` request carries no API key. A request that
+        is not ``repeatable`` is retried only if it is certain that the service did not run it.
+        """
         headers = {"accept": accept} | ({} if public else self._credentials)
-        if document is not None:
-            body = "application/json", _json(document)
+        content = None
         if body is not None:
-            headers["content-type"] = body[0]
-        request = self._http.build_request(
-            method, path, params=given(query or {}), headers=headers, content=body[1] if body else None
-        )
-        if body is not None:
-            request.stream = _InPieces(body[1])
+            headers["content-type"], content = body
+        params = without_none(query or {})
+        request = self._http.build_request(method, path, params=params, headers=headers, content=content)
+        if content is not None:
+            request.stream = _SlicedBody(content)
         attempts = 0
         while True:
             attempts += 1
             try:
-                answer: httpx.Response = yield request
-            except httpx.RequestError as failure:
-                error = self._unreachable(failure)
-                refused = isinstance(failure, httpx.ConnectError | httpx.ConnectTimeout | httpx.PoolTimeout)
+                response: httpx.Response = yield request
+            except httpx.RequestError as cause:
+                error = self._connection_error(cause)
+                never_ran = isinstance(cause, httpx.ConnectError | httpx.ConnectTimeout | httpx.PoolTimeout)
             else:
-                # httpx ties an answer and its spent stream in a cycle, which would keep both bodies until a
-                # garbage collection: a loop of large requests causes few of those.
-                answer.stream = httpx.ByteStream(b"")
-                if answer.is_success:
-                    return answer
-                error = error_from(answer)
-                refused = isinstance(error, RateLimited | Overloaded)
+                # httpx leaves a response and its stream in a reference cycle. That would keep both bodies in
+                # memory until a garbage collection, which a loop of large requests rarely triggers.
+                response.stream = httpx.ByteStream(b"")
+                if response.is_success:
+                    return response
+                error = _response_error(response)
+                never_ran = isinstance(error, errors.RateLimited | errors.Overloaded)
             error.context["attempts"] = attempts
             asked = error.context.get("retry_after")
-            pause = asked if isinstance(asked, int | float) else 0
-            worth_it = isinstance(error, TemporaryFailure) and (repeatable or refused) and pause <= MAX_PAUSE
-            if attempts > self.retries or not worth_it:
+            retry_after = asked if isinstance(asked, int | float) else 0
+            retryable = isinstance(error, errors.TemporaryFailure) and (repeatable or never_ran)
+            if not retryable or attempts > self.retries or retry_after > MAX_RETRY_AFTER:
                 raise error
-            # The jitter comes on top of Retry-After, so that clients refused together do not return together.
+            # The jitter is added to Retry-After, so that clients refused together do not return together.
             backoff = min(MAX_BACKOFF, FIRST_BACKOFF * 2 ** min(attempts - 1, 16))
-            yield Pause(pause + backoff * _jitter.uniform(0.5, 1))
+            yield Pause(retry_after + backoff * _jitter.uniform(0.5, 1))
 
-    def _unreachable(self, failure: httpx.RequestError) -> IsosketchError:
-        cause: BaseException | None = failure
-        while cause is not None and not isinstance(cause, ssl.SSLCertVerificationError):
-            cause = cause.__cause__ or cause.__context__
-        kind = Unavailable if cause is None else IsosketchError
-        error = kind(f"no answer from the service at {self.url}: {str(failure) or type(failure).__name__}")
-        error.__cause__ = failure
+    def call(self, model: type[Model], method: str, path: str, document: Any = None) -> Steps[Model]:
+        """Send a JSON ``document``, if there is one, and read the response as a ``model``."""
+        body = None if document is None else (JSON, _encode_json(document))
+        return read(model, (yield from self.send(method, path, body=body)))
+
+    def info(self) -> Steps[Info]:
+        self._info = read(Info, (yield from self.send("GET", "/v1/info", public=True)))
+        return self._info
+
+    def limits(self) -> Steps[Limits]:
+        """The service's limits, which are fetched only once."""
+        return (self._info or (yield from self.info())).limits
+
+    def projection(self, ref: Ref) -> Steps[Projection]:
+        return self.call(Projection, "GET", projection_path(ref))
+
+    def _connection_error(self, cause: httpx.RequestError) -> IsosketchError:
+        # An untrusted TLS certificate is the one connection error that a retry cannot cure.
+        untrusted: BaseException | None = cause
+        while untrusted is not None and not isinstance(untrusted, ssl.SSLCertVerificationError):
+            untrusted = untrusted.__cause__ or untrusted.__context__
+        kind = errors.Unavailable if untrusted is None else IsosketchError
+        error = kind(f"no response from the service at {self.url}: {str(cause) or type(cause).__name__}")
+        error.__cause__ = cause
         return error
 
-    def _info(self) -> Steps[Info]:
-        self._known_info = info = read(Info, (yield from self._send("GET", "/v1/info", public=True)))
-        return info
 
-    def _projection(self, ref: Ref) -> Steps[Projection]:
-        return read(Projection, (yield from self._send("GET", projection_path(ref))))
+class _SlicedBody(httpx.ByteStream):
+    """A body in slices. httpcore copies the unsent rest after each write, which is slow for a large body."""
 
+    def __init__(self, body: bytes) -> None:
+        self._body = body
 
-def read(model: type[Model], answer: httpx.Response) -> Model:
-    """An answer as a record. A strict record passes over the fields that a later release adds."""
-    strict = model.model_config.get("extra") == "forbid"
-    try:
-        return model.model_validate_json(answer.content, extra="ignore" if strict else None)
-    except ValidationError as error:
-        raise unexpected(answer, error.errors()[0]["msg"]) from None
+    def __iter__(self) -> Iterator[bytes]:
+        for start in range(0, len(self._body), _WRITE_NBYTES):
+            yield self._body[start : start + _WRITE_NBYTES]
 
-
-def unexpected(answer: httpx.Response, why: str) -> IsosketchError:
-    return IsosketchError(f"the answer from {shown(answer.url)} is not what isosketch sends: {why}")
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        for data in self:
+            yield data
 
 
-def given(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields that are not None."""
+def without_none(fields: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
 def segment(text: str) -> str:
-    """A caller's text as exactly one segment of a path."""
+    """Encode a caller's id or name as exactly one segment of a path."""
     if not isinstance(text, str) or not text.strip(".") or "/" in text or not text.isprintable():
-        raise InvalidOption(f"expected an id or a name; found {text!r:.80}")
-    return quote(text, safe="@:")
+        raise InvalidOption(f"expected an id or a name; found {quote(text)}")
+    return percent_encode(text, safe="@:")
 
 
 def known_id(ref: Ref) -> str | None:
-    """The id that ``ref`` is or has; None for a name, which only the service can resolve."""
+    """The projection id in ``ref``. It is None for a name, which only the service can resolve."""
     if isinstance(ref, Projection):
         return ref.id
     return ref if segment(ref).startswith("prj_") else None
@@ -206,18 +198,36 @@ def projection_path(ref: Ref) -> str:
     return f"/v1/projections/{segment(ref.id if isinstance(ref, Projection) else ref)}"
 
 
-def _address(url: str) -> httpx.URL:
+def read(model: type[Model], response: httpx.Response) -> Model:
+    """Parse a JSON response. Fields that a later release adds are kept or ignored, and never an error."""
+    strict = model.model_config.get("extra") == "forbid"
     try:
-        address = httpx.URL(url.strip())
-        if address.scheme in ("http", "https") and address.host and not address.query:
-            return address
-    except httpx.InvalidURL:
-        pass
-    found = url.rpartition("@")[2]
-    raise InvalidOption(f"the service's address is {found!r:.80}; expected one like {DEFAULT_URL}")
+        return model.model_validate_json(response.content, extra="ignore" if strict else None)
+    except ValidationError as error:
+        raise unexpected(response, error.errors()[0]["msg"]) from None
 
 
-def _json(document: Mapping[str, Any]) -> bytes:
+def unexpected(response: httpx.Response, reason: str) -> IsosketchError:
+    url = _without_secrets(response.url)
+    return IsosketchError(f"the response from {url} is not what isosketch sends: {reason}")
+
+
+def _parse_url(url: str) -> httpx.URL:
+    with suppress(httpx.InvalidURL):
+        parsed = httpx.URL(url.strip())
+        if parsed.scheme in ("http", "https") and parsed.host and not parsed.query:
+            return parsed
+    without_password = url.rpartition("@")[2]
+    raise InvalidOption(
+        f"the service's address is {quote(without_password)}; expected one like {DEFAULT_URL}"
+    )
+
+
+def _without_secrets(url: httpx.URL) -> str:
+    return str(url.copy_with(userinfo=b"", query=None)).rstrip("/")
+
+
+def _encode_json(document: Mapping[str, Any]) -> bytes:
     def plain(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
@@ -226,40 +236,36 @@ def _json(document: Mapping[str, Any]) -> bytes:
         raise TypeError(f"a {type(value).__name__} is not a JSON value")
 
     try:
-        return json.dumps(given(document), default=plain, allow_nan=False).encode()
+        return json.dumps(without_none(document), default=plain, allow_nan=False).encode()
     except (TypeError, ValueError) as error:
         raise InvalidOption(f"the request cannot be written as JSON: {error}") from None
 
 
-def error_from(answer: httpx.Response) -> IsosketchError:
-    """The error of an answer that is no success. Its context has ``status``, and the problem's members."""
+def _response_error(response: httpx.Response) -> IsosketchError:
+    """The error that a response reports. Its context holds ``status`` and the problem document's members."""
     try:
-        problem = answer.json()
+        problem = response.json()
     except (ValueError, RecursionError):
         problem = None
-    kind = _BY_STATUS.get(answer.status_code, IsosketchError)
+    kind = _ERRORS_BY_STATUS.get(response.status_code, IsosketchError)
     if isinstance(problem, dict) and str(problem.get("type")).startswith(_TYPE_PREFIX):
-        kind = _BY_TYPE.get(problem.pop("type"), kind)
+        kind = _ERRORS_BY_TYPE.get(problem.pop("type"), kind)
         problem.pop("title", None)
-        error = kind(str(problem.pop("detail", answer.reason_phrase)), **problem)
+        error = kind(str(problem.pop("detail", response.reason_phrase)), **problem)
     else:
-        moved = f", to {answer.headers['location']!r:.200}" if answer.has_redirect_location else ""
+        target = f", to {quote(response.headers['location'], 200)}" if response.has_redirect_location else ""
         error = kind(
-            f"{shown(answer.url)} answered {answer.status_code} {answer.reason_phrase}{moved}; "
-            "that answer is from a proxy or another server, not from isosketch"
+            f"{_without_secrets(response.url)} returned {response.status_code} {response.reason_phrase}"
+            f"{target}. That response is from a proxy or another server, not from isosketch"
         )
-    error.context["status"] = answer.status_code
-    if (seconds := _retry_after(answer.headers.get("retry-after", ""))) is not None:
+    error.context["status"] = response.status_code
+    if (seconds := _retry_after(response.headers.get("retry-after", ""))) is not None:
         error.context["retry_after"] = seconds
     return error
 
 
-def shown(url: httpx.URL) -> str:
-    """An address for a message, without any password in it."""
-    return str(url.copy_with(userinfo=b"", query=None)).rstrip("/")
-
-
 def _retry_after(header: str) -> float | None:
+    """The seconds that a Retry-After header asks for, as a number or as a date."""
     try:
         seconds = float(header)
     except ValueError:

@@ -21,8 +21,8 @@ KINDS = [kind for kind in vars(errors).values() if isinstance(kind, type) and is
 
 
 def problem(error):
-    answer = problems.response(error, "request-1")
-    return httpx.Response(answer.status_code, headers=answer.headers.items(), content=answer.body)
+    response = problems.response(error, "request-1")
+    return httpx.Response(response.status_code, headers=response.headers.items(), content=response.body)
 
 
 def failing(times, outcome, after_sending=False):
@@ -59,7 +59,7 @@ def test_the_services_error_is_raised_again_with_its_context(service, tap, kind)
     tap.meddle = lambda request, send: problem(kind("the cause", row=3))
     with pytest.raises(errors.IsosketchError) as caught:
         Client(service.url, transport=tap, retries=0).get("x")
-    assert (type(caught.value), str(caught.value)) == (kind, "the cause")
+    assert (type(caught.value), str(caught.value)) == (kind, "row 3: the cause")
     assert caught.value.context.items() >= {"row": 3, "request_id": "request-1"}.items()
 
 
@@ -73,7 +73,7 @@ def test_the_services_error_is_raised_again_with_its_context(service, tap, kind)
     ],
     ids=repr,
 )
-def test_temporary_failures_are_retried_after_doubling_pauses(client, tap, pauses, outcome):
+def test_temporary_errors_are_retried_after_doubling_pauses(client, tap, pauses, outcome):
     projection = client.create(SPEC)
     tap.meddle = failing(4, outcome)
     assert client.project(projection, [1, 2, 3]).tobytes() == Projector(SPEC).project([1, 2, 3]).tobytes()
@@ -116,14 +116,14 @@ def test_what_would_fail_again_is_not_retried(client, tap):
     assert len(tap.requests) == 2
 
 
-def test_a_creation_whose_answer_was_lost_makes_one_projection(client, tap):
+def test_a_creation_whose_response_was_lost_makes_one_projection(client, tap):
     before = {projection.id for projection in client.projections()}
     tap.meddle = failing(2, httpx.ReadError("reset"), after_sending=True)
     made = client.create(input_dim=3, output_dim=2)
     assert {projection.id for projection in client.projections()} - before == {made.id}
 
 
-def test_a_move_whose_answer_was_lost_is_no_conflict_but_anothers_is(client, tap, name):
+def test_a_move_whose_response_was_lost_is_no_conflict_but_anothers_is(client, tap, name):
     first, second = client.create(SPEC), client.create(SPEC, seed=2)
     tap.meddle = failing(1, httpx.ReadError("reset"), after_sending=True)
     assert client.set_name(name, first, expected_version=0).version == 1
@@ -145,7 +145,7 @@ def test_a_private_release_that_may_have_happened_is_not_repeated(client, tap):
 
 
 @pytest.mark.parametrize(
-    "answer",
+    "response",
     [
         httpx.Response(200, html="<h1>Sign in</h1>"),
         httpx.Response(200, json=[1]),
@@ -154,17 +154,20 @@ def test_a_private_release_that_may_have_happened_is_not_repeated(client, tap):
     ],
     ids=repr,
 )
-def test_another_servers_answer_is_called_that(client, tap, answer):
+def test_another_servers_response_is_called_that(client, tap, response):
     projection = client.create(SPEC)
-    tap.meddle = failing(2, answer)
+    tap.meddle = failing(2, response)
     for call in lambda: client.create(SPEC), lambda: client.project(projection, [1, 2, 3]):
         with pytest.raises(errors.IsosketchError, match=r"not (from|what) isosketch"):
             call()
 
 
-def test_an_answer_with_too_few_rows_or_of_another_projection_is_refused(client, tap, service):
+def test_a_response_with_too_few_rows_or_of_another_projection_is_refused(client, tap, service):
     projection, other = client.create(SPEC), client.create(SPEC, seed=2)
-    for ref, rows, cause in (projection.id, 1, "1 rows for 2"), (other.id, 2, f"projection '{other.id}"):
+    for ref, rows, cause in (
+        (projection.id, 1, "1 rows; expected 2"),
+        (other.id, 2, f"projection '{other.id}"),
+    ):
         wrong = service.http.post(f"/v1/projections/{ref}/project", json={"vectors": [[1, 2, 3]] * rows})
         tap.meddle = failing(1, httpx.Response(200, headers=wrong.headers, content=wrong.content))
         with pytest.raises(errors.IsosketchError, match=cause):
