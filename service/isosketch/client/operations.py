@@ -29,8 +29,9 @@ from isosketch.client.session import (
 )
 from isosketch.client.steps import Steps, compute, operation
 from isosketch.errors import Conflict, InvalidOption, InvalidSpec, quote
+from isosketch.models.calibration import Calibration
 from isosketch.models.certificate import Certificate, CertifyOptions
-from isosketch.models.dimension import Calibration, Distances, InfiniteSet, PlanResult, Target
+from isosketch.models.dimension import Distances, InfiniteSet, PlanResult, Target
 from isosketch.models.operations import Privacy, Reconstruction, RecoveryMethod, Release
 from isosketch.models.resources import Info, Name, Projection, Ref
 from isosketch.models.spec_fields import FamilyName, Method, Metric, OutputType

@@ -40,7 +40,10 @@ class BlockingDriver:
     def _take(self, step: Step) -> object:
         if isinstance(step, httpx.Request):
             return self._http.send(step)
-        return time.sleep(step.seconds) if isinstance(step, Pause) else step()
+        if isinstance(step, Pause):
+            time.sleep(step.seconds)
+            return None
+        return step()
 
     def _run(self, steps: Steps[T]) -> T:
         try:
