@@ -168,7 +168,8 @@ def test_a_response_with_too_few_rows_or_of_another_projection_is_refused(client
         (projection.id, 1, "1 rows; expected 2"),
         (other.id, 2, f"projection '{other.id}"),
     ):
-        wrong = service.http.post(f"/v1/projections/{ref}/project", json={"vectors": [[1, 2, 3]] * rows})
+        body, headers = {"vectors": [[1, 2, 3]] * rows}, {"accept": "application/x-npy"}
+        wrong = service.http.post(f"/v1/projections/{ref}/project", json=body, headers=headers)
         tap.meddle = failing(1, httpx.Response(200, headers=wrong.headers, content=wrong.content))
         with pytest.raises(errors.IsosketchError, match=cause):
             client.project(projection, [[1, 2, 3]] * 2)
