@@ -1,5 +1,5 @@
-# Two replicas behind nginx, with a persistent Redis: `docker compose up --build`, then http://127.0.0.1:8080.
-# It needs no key until you make one: docker compose exec replica-1 isosketch keys create --role admin
+# Two replicas behind nginx, with a persistent Redis. `docker compose up --build` serves http://127.0.0.1:8080.
+# No API key is needed until you create one: docker compose exec replica-1 isosketch keys create --role admin
 name: isosketch
 
 x-replica: &replica
@@ -8,7 +8,8 @@ x-replica: &replica
     dockerfile: deploy/Dockerfile
   environment:
     ISOSKETCH_REDIS_URL: redis://redis:6379
-    # Safe only while the port below is published on loopback. Make a key and remove this before you widen it.
+    # This is safe only while nginx's port is published on loopback.
+    # Before you publish it more widely, create an API key and remove this setting.
     ISOSKETCH_NO_AUTH: "true"
     ISOSKETCH_THREADS: "2"
   depends_on:
@@ -33,7 +34,7 @@ services:
     ports: ["127.0.0.1:8080:8080"]
     volumes: ["./deploy/nginx.conf:/etc/nginx/nginx.conf:ro"]
     depends_on:
-      # nginx looks the replicas' addresses up once, so it restarts when they are replaced.
+      # nginx resolves the replicas' addresses only once, so it must restart when they are replaced.
       replica-1: {condition: service_healthy, restart: true}
       replica-2: {condition: service_healthy, restart: true}
     networks: [front]

@@ -1,4 +1,4 @@
-# From the root of the repository: docker build -f deploy/Dockerfile -t isosketch:1.0.0 .
+# Build from the root of the repository: docker build -f deploy/Dockerfile -t isosketch:1.0.0 .
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /src
 COPY pyproject.toml README.md constraints.txt ./
@@ -10,7 +10,7 @@ FROM python:3.11-slim-bookworm
 RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin isosketch \
  && install --directory --owner isosketch --group isosketch /data
 COPY --from=build /opt/isosketch /opt/isosketch
-# The kernels are compiled for the host's CPU at the first start, and numba reads only a cache that it can write.
+# The first start compiles the kernels for the host's CPU. numba uses a cache directory only if it is writable.
 ENV PATH=/opt/isosketch/bin:$PATH \
     NUMBA_CACHE_DIR=/tmp/numba \
     ISOSKETCH_HOST=0.0.0.0 \

@@ -10,7 +10,7 @@ spec:
   minReplicas: 2
   maxReplicas: 40
   metrics:
-    # Below 50%, where a pod of two cores stands when small requests keep its one event loop busy.
+    # Keep the target below 50%. Small requests saturate a pod's one event loop at 50% of its two cores.
     - type: Resource
       resource:
         name: cpu

@@ -5,7 +5,7 @@ metadata:
   labels:
     app.kubernetes.io/name: isosketch
 spec:
-  # No replica count: the autoscaler owns it, and each apply would reset it.
+  # The autoscaler sets the replica count. A count here would reset it at every apply.
   selector:
     matchLabels:
       app.kubernetes.io/name: isosketch
@@ -24,7 +24,7 @@ spec:
       # Otherwise the Service named isosketch would set ISOSKETCH_PORT to "tcp://…".
       enableServiceLinks: false
       automountServiceAccountToken: false
-      # Longer than ISOSKETCH_LAME_DUCK_SECONDS and ISOSKETCH_DRAIN_SECONDS together.
+      # This must be longer than ISOSKETCH_LAME_DUCK_SECONDS plus ISOSKETCH_DRAIN_SECONDS.
       terminationGracePeriodSeconds: 45
       securityContext:
         runAsNonRoot: true
@@ -58,7 +58,7 @@ spec:
             # The default counts the node's cores, not the pod's.
             - name: ISOSKETCH_THREADS
               value: "2"
-            # Keep serving while the endpoint's removal reaches the load balancers.
+            # After SIGTERM, keep serving until the load balancers have removed this pod.
             - name: ISOSKETCH_LAME_DUCK_SECONDS
               value: "5"
           resources:
@@ -68,7 +68,7 @@ spec:
               memory: 5Gi
             limits:
               memory: 5Gi
-          # The first start on a CPU unlike the builder's compiles the kernels.
+          # The first start compiles the kernels for the node's CPU, so allow it five minutes.
           startupProbe:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 2

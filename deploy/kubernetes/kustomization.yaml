@@ -1,4 +1,4 @@
-# Needs a Redis, a Secret that names it, and a first API key; see docs/operations.md.
+# You need a Redis, a Secret with its URL, and a first API key. See docs/operations.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
@@ -7,6 +7,6 @@ resources:
   - autoscaler.yaml
   - disruption-budget.yaml
 images:
-  # Add newName: the place where you pushed the image.
+  # Add newName, set to the repository where you pushed the image.
   - name: isosketch
     newTag: 1.0.0

@@ -34,7 +34,7 @@ def dockerfile():
 
 
 def settings_of(*environments):
-    """The constructor refuses a name that is no setting, which the environment would pass over in silence."""
+    """Use the constructor, which rejects an unknown setting. In the environment it would be ignored."""
     variables = {name: value for environment in environments for name, value in environment.items()}
     ours = variables.keys() - {"PATH", "NUMBA_CACHE_DIR"}
     return Settings(**{name.removeprefix("ISOSKETCH_").lower(): variables[name] for name in ours})
@@ -106,6 +106,6 @@ def test_the_image_runs_as_the_user_that_the_pod_expects_and_gets_every_file_it_
     assert copied == admitted
 
 
-def test_the_probes_ask_for_routes_that_answer(service):
+def test_the_probes_ask_for_routes_that_exist(service):
     for probe in ("startupProbe", "readinessProbe", "livenessProbe"):
         assert service.http.get(CONTAINER[probe]["httpGet"]["path"]).status_code == 200

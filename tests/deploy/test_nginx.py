@@ -40,17 +40,7 @@ def stack(directory):
             config = config.replace(f"{name}:8000", replicas[-1].url.removeprefix("http://"))
         (directory / "nginx.conf").write_text(config)
 
-        command = [
-            nginx,
-            "-e",
-            "stderr",
-            "-p",
-            directory,
-            "-c",
-            directory / "nginx.conf",
-            "-g",
-            "daemon off;",
-        ]
+        command = [nginx, "-e", "stderr", "-p", directory, "-c", "nginx.conf", "-g", "daemon off;"]
         running.callback(running.enter_context(subprocess.Popen(command)).terminate)
         http = running.enter_context(
             httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=60, trust_env=False)
@@ -68,13 +58,13 @@ def test_killing_a_replica_under_load_fails_no_request_and_changes_no_byte(tmp_p
         route = f"/v1/projections/{created['id']}/project"
         batch = np.random.default_rng(0).standard_normal((32, 256), dtype=np.float32)
         expected = Projector(created).project(batch).tobytes()
-        answers, cut_short, done = [], [], threading.Event()
+        responses, cut_short, done = [], [], threading.Event()
 
         def client():
             while not done.is_set():
                 try:
-                    answer = http.post(route, content=batch.tobytes(), headers=RAW)
-                    answers.append((answer.status_code, answer.content))
+                    response = http.post(route, content=batch.tobytes(), headers=RAW)
+                    responses.append((response.status_code, response.content))
                 except httpx.RemoteProtocolError as error:
                     cut_short.append(error)
 
@@ -83,13 +73,13 @@ def test_killing_a_replica_under_load_fails_no_request_and_changes_no_byte(tmp_p
             try:
                 eventually(lambda: all(replica.log().count("/project") > 20 for replica in replicas))
                 replicas[0].kill()
-                at_kill = len(answers)
-                eventually(lambda: len(answers) > at_kill + 200)
+                at_kill = len(responses)
+                eventually(lambda: len(responses) > at_kill + 200)
             finally:
                 done.set()
         assert [each.exception() for each in clients] == [None] * CLIENTS
-        assert set(answers) == {(200, expected)}
-        # No proxy can repeat a request once it has begun to pass the answer on.
+        assert set(responses) == {(200, expected)}
+        # No proxy can repeat a request once it has begun to pass the response on.
         assert len(cut_short) <= CLIENTS
 
         check_that_nginx_itself_refuses_with_problems(http, route, replicas[1])
@@ -101,8 +91,8 @@ def check_that_nginx_itself_refuses_with_problems(http, route, last_replica):
             f"POST {route} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {2**40}\r\n\r\n".encode()
         )
         connection.shutdown(socket.SHUT_WR)
-        with connection.makefile("rb") as answer:
-            assert b"problem:limit-exceeded" in answer.read()
+        with connection.makefile("rb") as response:
+            assert b"problem:limit-exceeded" in response.read()
     assert http.get("/v1/info", headers={"Host": "elsewhere.example"}).json()["status"] == 403
     last_replica.kill()
     refused = http.post(route, content=b"", headers=RAW)

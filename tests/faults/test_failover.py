@@ -53,7 +53,7 @@ def test_a_hung_primary_is_left_for_the_one_that_replaces_it(group):
         async with registry_at(url, redis_min_replicas=1) as careful:
             (kept,) = await create(careful, "a", 1)
         async with registry_at(url, redis_timeout=2) as registry, asyncio.timeout(120):
-            await asyncio.gather(*(registry.ping() for _ in range(8)))
+            await asyncio.gather(*(registry.revision() for _ in range(8)))
             primary.pause()
             while True:
                 try:
@@ -84,7 +84,7 @@ def test_the_registry_follows_its_slot_and_never_reads_half_moved_data_as_missin
             await create(registry, "a", 2)
         async with registry_at(third.url) as misdirected:
             with pytest.raises(errors.Unavailable, match=r"redis\+cluster://"):
-                await misdirected.ping()
+                await misdirected.revision()
 
     with cluster(tmp_path, SLOT) as (url, primary, _, (below, above)):
         asyncio.run(scenario(url, primary, below, above))

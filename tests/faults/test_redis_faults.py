@@ -77,7 +77,7 @@ def project(service, ref, **options):
 
 @pytest.mark.parametrize(
     ("fault", "cause"),
-    [(down, "cannot be reached"), (hung, "does not answer"), (full, "is full"), (read_only, "is read-only")],
+    [(down, "cannot be reached"), (hung, "does not respond"), (full, "is full"), (read_only, "is read-only")],
 )
 def test_loaded_projections_keep_working_writes_get_503_and_it_recovers(deployment, fault, cause):
     server, service = deployment

@@ -1,4 +1,4 @@
-"""The real service with its embedded Redis, stopped kindly and not."""
+"""The real service with its embedded Redis, stopped gracefully or killed."""
 
 import contextlib
 import itertools
@@ -82,7 +82,7 @@ def test_fifty_kills_during_writes_lose_nothing_acknowledged(tmp_path):
         stdout=-1,
         text=True,
     ) as launcher:
-        # Twice in three the embedded Redis is killed too; otherwise it finds itself unused and stops.
+        # Two times in three, the embedded Redis is killed too. Otherwise its keeper stops it.
         for redis_too in itertools.islice(itertools.cycle([True, True, False]), KILLS):
             with contextlib.ExitStack() as writers_end, forked_service(launcher) as url:
                 redis_id = embedded_process_id(tmp_path)
@@ -98,7 +98,7 @@ def test_fifty_kills_during_writes_lose_nothing_acknowledged(tmp_path):
     assert acknowledged - survivors == set()
     with embedded_client(tmp_path) as client:
         # No write was half done: records, index and usage agree.
-        assert client.hlen("{isosketch}:records") == len(survivors) + 1  # The one more is the signing key.
+        assert client.hlen("{isosketch}:records") == len(survivors) + 1  # One record is the signing key.
         assert int(client.hget("{isosketch}:usage", "default/projections")) == len(survivors)
 
 
@@ -112,16 +112,16 @@ def test_a_stop_lets_a_write_in_flight_finish_and_then_stops_redis(tmp_path, sto
             with socket.socket() as probe:
                 return probe.connect_ex(address) != 0
 
-        with socket.create_connection(address, timeout=60) as client, client.makefile("rb") as answer:
+        with socket.create_connection(address, timeout=60) as client, client.makefile("rb") as response:
             client.sendall(
                 b"POST /v1/projections HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
                 b"Expect: 100-continue\r\nContent-Length: %d\r\n\r\n" % len(body)
             )
-            assert b" 100 " in answer.readline() + answer.readline()
+            assert b" 100 " in response.readline() + response.readline()
             service.process.send_signal(stop)
             eventually(refuses_connections)
             client.sendall(body)
-            head, _, created = answer.read().partition(b"\r\n\r\n")
+            head, _, created = response.read().partition(b"\r\n\r\n")
         assert head.startswith(b"HTTP/1.1 201")
         assert service.process.wait(60) == 0
 

@@ -27,9 +27,9 @@ async def test_only_the_whole_token_authenticates_and_it_is_not_stored(registry,
 
 async def test_revoking_the_last_key_does_not_turn_keys_off(registry):
     assert not await registry.keys.enabled()
-    key, token = await registry.keys.create("a", Role.USE)
+    _, token = await registry.keys.create("a", Role.USE)
     with pytest.raises(errors.NotFound):
-        await registry.keys.revoke(key.id, team="b")
+        await registry.keys.revoke("0" * 16)
     with pytest.raises(errors.InvalidOption, match="16 hex digits"):
         await registry.keys.revoke(token[:-1])
     await registry.keys.revoke(token)
@@ -95,9 +95,9 @@ async def test_replicas_share_a_keys_allowance_and_a_key_may_have_its_own(server
             for key in (plain, generous, generous):
                 await replica.rate_limits.hit(key)
         for key, amount in [(plain, 2), (generous, 4)]:
-            with pytest.raises(errors.RateLimited, match=f"{amount} requests per hour") as refusal:
+            with pytest.raises(errors.RateLimited, match=f"{amount} requests per hour") as raised:
                 await one.rate_limits.hit(key)
-            assert 3000 < refusal.value.context["retry_after"] <= 3600
+            assert 3000 < raised.value.context["retry_after"] <= 3600
 
 
 async def test_the_rate_limit_holds_in_each_process_while_redis_is_away(registry):

@@ -6,7 +6,7 @@ import pytest
 from isosketch import errors
 from isosketch.registry import Role
 from isosketch.registry.backup import export_registry, import_registry
-from isosketch.registry.transactions import LINKS, RECORDS, USAGE
+from isosketch.registry.transactions import INDEX, RECORDS, USAGE
 from tests.support.registry import chained, create, imported, registry_at, seeded
 
 pytestmark = pytest.mark.anyio
@@ -45,7 +45,7 @@ async def exported(registry):
 
 async def contents(registry):
     client = registry.backend.client
-    return await client.hgetall(RECORDS), await client.zrange(LINKS, 0, -1), await client.hgetall(USAGE)
+    return await client.hgetall(RECORDS), await client.zrange(INDEX, 0, -1), await client.hgetall(USAGE)
 
 
 @pytest.mark.parametrize(
@@ -100,10 +100,10 @@ async def test_a_history_that_disagrees_stops_the_import_before_any_write(other,
         (lambda text: text[: text.rindex(b'{"kind":"end"')], "last line is missing"),
         (lambda text: text.replace(b'"seed":"2"', b'"seed":"7"'), "checksum"),
         (lambda text: text.replace(b'"team":"b"', b'"team":"b/c"'), "damaged"),
-        (lambda text: text + text, "after its end"),
+        (lambda text: text + text, "follows the export's end"),
         (lambda text: text.replace(b'export":1', b'export":2'), "later release"),
         (gzip.compress, "unpack"),
-        (lambda text: b"", "not a file as"),
+        (lambda text: b"", "not an isosketch export"),
     ],
 )
 async def test_a_spoiled_export_writes_nothing(other, archive, spoil, cause):
@@ -121,3 +121,26 @@ async def test_export_reports_damage_and_import_repairs_it(registry, server, arc
     await import_registry(registry, io.BytesIO(archive))
     assert await contents(registry) == before
     assert await exported(registry) == archive
+
+
+async def test_the_index_has_the_text_that_earlier_releases_read(registry, archive):
+    one, two, three = (seeded(seed).id for seed in (1, 2, 3))
+    fitted, _ = imported(1)
+    chain = chained(seeded(1), fitted).id
+    (key,) = await registry.keys.list()
+    _, index, _ = await contents(registry)
+    assert {entry.decode() for entry in index} == {
+        *(f"sees/a/{each}/a" for each in (one, two, fitted.id, chain)),
+        f"sees/b/{one}/b",
+        f"sees/b/{two}/a",
+        f"saw/a/{three}/a",
+        f"part/a/{one}/{chain}",
+        f"part/a/{fitted.id}/{chain}",
+        f"part/a/{fitted.matrix}/{fitted.id}",
+        "knows/a/search/a",
+        "knows/c/search/a",
+        f"points/a/{two}/search",
+        f"named/{one}/a/search",
+        f"named/{two}/a/search",
+        f"key/{key.id}",
+    }

@@ -41,10 +41,10 @@ async def use_every_store(registry):
         (f"rediss+cluster://:{ENCODED}@one,two/\n", "rediss+cluster://one:6379,two:6379"),
     ],
 )
-def test_an_address_is_read_and_shown_without_its_password(url, shown):
-    address = RedisUrl.parse(url)
-    assert (str(address), address.login["password"]) == (shown, PASSWORD)
-    assert "hunter2" not in repr(address) + repr(StorageSettings(redis_url=url))
+def test_a_url_is_parsed_and_shown_without_its_password(url, shown):
+    parsed = RedisUrl.parse(url)
+    assert (str(parsed), parsed.login["password"]) == (shown, PASSWORD)
+    assert "hunter2" not in repr(parsed) + repr(StorageSettings(redis_url=url))
 
 
 @pytest.mark.parametrize(
@@ -66,9 +66,9 @@ def test_an_address_is_read_and_shown_without_its_password(url, shown):
     ],
 )
 def test_a_bad_url_is_refused_without_being_quoted(url):
-    with pytest.raises(pydantic.ValidationError, match="the Redis URL") as refusal:
+    with pytest.raises(pydantic.ValidationError, match="the Redis URL") as raised:
         StorageSettings(redis_url=url)
-    assert "hunter2" not in str(refusal.value)
+    assert "hunter2" not in str(raised.value)
 
 
 async def test_debians_redis_works_with_tls_and_a_user_limited_to_the_registrys_keys(tmp_path):
@@ -90,7 +90,7 @@ async def test_debians_redis_works_with_tls_and_a_user_limited_to_the_registrys_
         assert server.client.keys("{isosketch}:rate*")
         async with registry_at(url) as registry:
             with pytest.raises(errors.Unavailable, match="not trusted"):
-                await registry.ping()
+                await registry.revision()
 
 
 async def test_a_wrong_password_is_named_as_the_cause_and_never_shown(tmp_path):
@@ -99,9 +99,9 @@ async def test_a_wrong_password_is_named_as_the_cause_and_never_shown(tmp_path):
             await use_every_store(registry)
         for url in (f"redis://:{ENCODED}x@{server.node}", server.url):
             async with registry_at(url) as registry:
-                with pytest.raises(errors.Unavailable, match="password") as refusal:
-                    await registry.ping()
-            assert "hunter2" not in "".join(traceback.format_exception(refusal.value)) + registry.location
+                with pytest.raises(errors.Unavailable, match="password") as raised:
+                    await registry.revision()
+            assert "hunter2" not in "".join(traceback.format_exception(raised.value)) + registry.location
 
 
 @pytest.mark.parametrize(
@@ -124,21 +124,22 @@ async def test_callers_are_refused_at_once_after_one_has_found_redis_hung(tmp_pa
     with redis_server(tmp_path) as server:
         async with registry_at(server.url, redis_timeout=1) as registry:
             server.pause()
-            with pytest.raises(errors.Unavailable, match="does not answer"):
-                await registry.ping()
+            with pytest.raises(errors.Unavailable, match="does not respond"):
+                await registry.revision()
             # Raising at its first step shows that the call waited for nothing.
-            with pytest.raises(errors.Unavailable, match="does not answer"):
-                registry.ping().send(None)
+            with pytest.raises(errors.Unavailable, match="does not respond"):
+                registry.revision().send(None)
             server.resume()
-            while True:
-                await asyncio.sleep(0.05)
-                if await asyncio.gather(registry.ping(), return_exceptions=True) == [None]:
-                    break
+            async with asyncio.timeout(60):
+                while await asyncio.gather(registry.keys.enabled(), return_exceptions=True) != [False]:  # noqa: ASYNC110
+                    await asyncio.sleep(0.05)
             await use_every_store(registry)
 
 
-async def test_answers_never_cross_when_connections_are_cut_under_load(registry, server):
+async def test_replies_never_cross_when_connections_are_cut_under_load(registry, server):
     ids = await create(registry, "a", *range(50))
+
+    checked = []
 
     async def read(projection_id):
         for _ in range(30):
@@ -146,12 +147,14 @@ async def test_answers_never_cross_when_connections_are_cut_under_load(registry,
                 assert (await registry.projections.resolve("a", projection_id)).id == projection_id
             except errors.Unavailable:
                 continue
+            checked.append(projection_id)
 
     readers = asyncio.gather(*map(read, ids))
     while not readers.done():
         server.client.client_kill_filter(_type="normal", skipme=True)
         await asyncio.sleep(0.003)
     await readers
+    assert checked
 
 
 async def test_a_write_that_no_replica_has_is_not_acknowledged_even_when_repeated(tmp_path):
@@ -174,15 +177,15 @@ async def test_a_write_that_no_replica_has_is_not_acknowledged_even_when_repeate
         assert replica.client.hexists("{isosketch}:records", f"projection/a/{projection}")
 
 
-async def test_a_redis_that_cannot_be_reached_says_what_stood_in_the_way(tmp_path):
-    obstacles = {
+async def test_a_redis_that_cannot_be_reached_names_the_cause(tmp_path):
+    causes = {
         f"redis://127.0.0.1:{free_port()}": "nothing listens",
         f"unix://{tmp_path}/absent": "socket does not exist",
     }
-    for url, obstacle in obstacles.items():
+    for url, cause in causes.items():
         async with registry_at(url) as registry:
-            with pytest.raises(errors.Unavailable, match=obstacle):
-                await registry.ping()
+            with pytest.raises(errors.Unavailable, match=cause):
+                await registry.revision()
 
 
 async def test_large_transfers_take_turns_and_leave_the_connections_to_small_commands(registry):
@@ -194,7 +197,7 @@ async def test_large_transfers_take_turns_and_leave_the_connections_to_small_com
 
     transfers = [asyncio.create_task(registry.backend.run(transfer, 2**28)) for _ in range(2 * CONNECTIONS)]
     await asyncio.sleep(0)
-    await registry.ping()
+    await registry.revision()
     assert len(begun) == 1
     finish.set()
     await asyncio.gather(*transfers)

@@ -155,12 +155,20 @@ async def test_checking_a_long_history_lets_other_requests_run(registry, monkeyp
         await registry.names.put("a", "search", targets[version % 2])
     events, check = [], NameVersion.from_stored
 
-    def noting(address, stored):
+    def noting(path, stored):
         if not events:
             asyncio.get_running_loop().call_soon(events.append, "another request")
         events.append("record")
-        return check(address, stored)
+        return check(path, stored)
 
     monkeypatch.setattr(NameVersion, "from_stored", noting)
     await registry.names.history("a", "search")
     assert events.index("another request") == RECORDS_PER_TURN
+
+
+async def test_a_damaged_version_fails_the_history_and_is_not_left_out_of_it(registry, server):
+    for target in await create(registry, "a", 1, 2):
+        await registry.names.put("a", "search", target)
+    server.client.hset(RECORDS, "version/a/search/1", "rubbish")
+    with pytest.raises(errors.DamagedRecord, match="version/a/search/1"):
+        await registry.names.history("a", "search")

@@ -46,10 +46,10 @@ async def test_a_retired_projection_is_refused_until_it_is_posted_again(registry
     first, _ = await registry.projections.create("a", seeded(1))
     retired = await registry.projections.retire("a", first.id)
     assert await registry.projections.retire("a", first.id) == retired
-    with pytest.raises(errors.Retired) as refusal:
+    with pytest.raises(errors.Retired) as raised:
         await registry.projections.resolve("a", first.id)
     assert await all_ids(registry, "a", 5) == []
-    assert await registry.projections.create("a", Spec.parse(refusal.value.context)) == (first, True)
+    assert await registry.projections.create("a", Spec.parse(raised.value.context)) == (first, True)
     assert await all_ids(registry, "a", 5) == [first.id]
 
 
@@ -81,9 +81,9 @@ async def test_a_made_up_cursor_is_refused(registry, cursor):
 
 @pytest.mark.parametrize("ref", ["", "prj_1", "../b/x", "x@0", "x@" + "9" * 5000, "a:b:c", "x\n", "\ud800"])
 async def test_a_reference_that_cannot_exist_is_not_found(registry, ref):
-    with pytest.raises(errors.NotFound) as refusal:
+    with pytest.raises(errors.NotFound) as raised:
         await registry.projections.resolve("a", ref)
-    assert len(refusal.value.detail.encode()) < 300
+    assert len(raised.value.detail.encode()) < 300
 
 
 async def test_a_team_may_use_but_not_change_what_is_shared_with_it(registry):
@@ -176,18 +176,18 @@ async def test_a_damaged_matrix_is_refused_until_it_is_stored_again(registry, se
 @pytest.mark.parametrize(
     "damage",
     [
-        lambda address, stored: stored[:-9],
-        lambda address, stored: b"\xff\x00",
-        lambda address, stored: b"",
-        lambda address, stored: stored.replace(b'"seed":"1"', b'"seed":"2"'),
-        lambda address, stored: seal(address, stored.split(b":", 2)[2].replace(b'"seed":"1"', b'"seed":"2"')),
-        lambda address, stored: seal(address, b"[]"),
+        lambda path, stored: stored[:-9],
+        lambda path, stored: b"\xff\x00",
+        lambda path, stored: b"",
+        lambda path, stored: stored.replace(b'"seed":"1"', b'"seed":"2"'),
+        lambda path, stored: seal(path, stored.split(b":", 2)[2].replace(b'"seed":"1"', b'"seed":"2"')),
+        lambda path, stored: seal(path, b"[]"),
     ],
 )
 async def test_a_damaged_record_is_never_used_and_posting_its_spec_repairs_it(registry, server, damage):
     hurt, whole = await create(registry, "a", 1, 3)
-    address = f"projection/a/{hurt}"
-    server.client.hset(RECORDS, address, damage(address, server.client.hget(RECORDS, address)))
+    path = f"projection/a/{hurt}"
+    server.client.hset(RECORDS, path, damage(path, server.client.hget(RECORDS, path)))
     with pytest.raises(errors.DamagedRecord):
         await registry.projections.resolve("a", hurt)
     assert await all_ids(registry, "a", 10) == [whole]

@@ -14,6 +14,16 @@ from isosketch.registry.connection.embedded import server_program
 
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always", "--save", "")
 REPLICATED = (*DURABLE, "--repl-diskless-sync-delay", "0")
+# Frequent pings make the nodes agree sooner after each change.
+CLUSTERED = (
+    *REPLICATED,
+    "--cluster-enabled",
+    "yes",
+    "--cluster-node-timeout",
+    1500,
+    "--cluster-ping-interval",
+    100,
+)
 
 
 def free_port():
@@ -53,11 +63,11 @@ class RedisServer:
                 map(str, self.command), cwd=self.directory, stdout=log, stderr=log
             )
 
-        def answers():
+        def responds():
             assert self.process.poll() is None, (self.directory / "log").read_text()
             return self.client.ping()
 
-        eventually(answers)
+        eventually(responds)
 
     def kill(self):
         self.process.kill()
@@ -88,7 +98,7 @@ def redis_server(directory, *options, **arguments):
 
 @contextlib.contextmanager
 def sentinel_group(directory, password):
-    """Yields the URL, a primary and its replica, watched by three Sentinels. All want a password."""
+    """Yields the URL, a primary and its replica, watched by three Sentinels. All require a password."""
     secured = ("--requirepass", password, "--masterauth", password, *REPLICATED)
     with contextlib.ExitStack() as stack:
         primary = stack.enter_context(redis_server(directory / "primary", *secured, password=password))
@@ -113,13 +123,15 @@ def sentinel_group(directory, password):
             )
             stack.callback(sentinel.kill)
             sentinel.start()
+            # By default Sentinels take seconds to discover each other and to notice a change of role.
+            sentinel.client.execute_command("SENTINEL", "DEBUG", "PUBLISH-PERIOD", 200, "INFO-PERIOD", 200)
             sentinels.append(sentinel)
 
-        def acquainted(sentinel):
+        def knows_the_group(sentinel):
             state = sentinel.client.sentinel_master("main")
             return state["num-slaves"] == 1 and state["num-other-sentinels"] == 2
 
-        eventually(lambda: all(map(acquainted, sentinels)))
+        eventually(lambda: all(map(knows_the_group, sentinels)))
         nodes = ",".join(sentinel.node for sentinel in sentinels)
         yield f"redis+sentinel://:{password}@{nodes}/main?sentinel_password=s{password}", primary, replica
 
@@ -131,17 +143,8 @@ def cluster(directory, slot):
         nodes, bus_ports = [], []
         for number in range(4):
             bus_ports.append(free_port())
-            options = (
-                "--cluster-enabled",
-                "yes",
-                "--cluster-node-timeout",
-                1500,
-                "--cluster-port",
-                bus_ports[-1],
-            )
-            nodes.append(
-                stack.enter_context(redis_server(directory / f"node{number}", *options, *REPLICATED))
-            )
+            options = (*CLUSTERED, "--cluster-port", bus_ports[-1])
+            nodes.append(stack.enter_context(redis_server(directory / f"node{number}", *options)))
         below, primary, above, replica = nodes
         for epoch, (node, first, last) in enumerate(
             [(below, 0, slot - 1), (primary, slot, slot), (above, slot + 1, 16383)], start=1

@@ -1,6 +1,9 @@
-"""API keys. Only a token's hash is stored; with 256 random bits, a plain SHA-256 is enough."""
+"""API keys and their rate limits.
 
-import functools
+The token is the secret that a caller sends, and only its hash is stored. A token has 256 random bits, so a
+plain SHA-256 is enough.
+"""
+
 import hashlib
 import hmac
 import math
@@ -15,30 +18,30 @@ from limits.aio.strategies import FixedWindowRateLimiter
 
 from isosketch.errors import InvalidOption, NotFound, RateLimited, Unauthorized, Unavailable
 from isosketch.registry.connection.backend import PREFIX, Backend
-from isosketch.registry.identifiers import check_team, parse_rate
-from isosketch.registry.records import ApiKey, Role, now
-from isosketch.registry.transactions import Table, Transaction, drop_damaged
+from isosketch.registry.identifiers import API_KEY_ID, check_team, parse_rate
+from isosketch.registry.records import API_KEY_INDEX, ApiKey, Role, now
+from isosketch.registry.transactions import Database, Transaction
 
 MAX_LABEL = 200
-_TOKEN = re.compile(r"isk_([0-9a-f]{16})_[0-9a-f]{64}")
-
-_parse_rate = functools.lru_cache(maxsize=256)(parse_rate)
+_TOKEN = re.compile(rf"isk_({API_KEY_ID})_[0-9a-f]{{64}}")
 
 
 def _hash(token: str) -> str:
     return hashlib.sha256(token.encode()).hexdigest()
 
 
-class Keys:
-    def __init__(self, table: Table) -> None:
-        self._table = table
+class ApiKeys:
+    """The store of API keys."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
 
     async def create(
         self, team: str, role: Role, label: str = "", rate_limit: str | None = None
     ) -> tuple[ApiKey, str]:
-        """A new key, and its token, which can never be shown again."""
+        """Create a key. Return it with its token, which cannot be recovered later."""
         if len(label) > MAX_LABEL or not label.isprintable():
-            raise InvalidOption(f"a label is one line of at most {MAX_LABEL} printable characters")
+            raise InvalidOption(f"a label must be one line of at most {MAX_LABEL} printable characters")
         if rate_limit is not None:
             parse_rate(rate_limit)
         key_id = secrets.token_hex(8)
@@ -54,15 +57,16 @@ class Keys:
         )
 
         async def decide(transaction: Transaction) -> None:
-            if await transaction.get(ApiKey, key.address) is None:
+            if await transaction.get(ApiKey, key.path) is None:
                 transaction.put(key)
 
-        await self._table.transact(decide)
+        await self._database.transact(decide)
         return key, token
 
     async def authenticate(self, token: str) -> ApiKey:
+        """Return the key of a token, or raise ``Unauthorized`` if it is unknown or revoked."""
         match = _TOKEN.fullmatch(token)
-        key = await self._table.get(ApiKey, ApiKey.at(match[1])) if match else None
+        key = await self._database.get(ApiKey, ApiKey.path_of(match[1])) if match else None
         if key is None or not hmac.compare_digest(key.token_sha256, _hash(token)):
             raise Unauthorized("the API key is not known")
         if key.revoked_at:
@@ -70,37 +74,39 @@ class Keys:
         return key
 
     async def enabled(self) -> bool:
-        """Whether a key was ever made. Revoked ones count, so revoking the last never opens the service."""
-        return bool(await self._table.links("key/", limit=1))
+        """Whether any key exists. Revoked keys count, so revoking the last key never opens the service."""
+        return bool(await self._database.scan(API_KEY_INDEX, limit=1))
 
     async def list(self, team: str | None = None) -> Sequence[ApiKey]:
-        """Keys, oldest first, revoked ones included."""
-        addresses = [ApiKey.at(key_id) for key_id in await self._table.links("key/")]
-        keys = drop_damaged(await self._table.get_many(ApiKey, addresses))
+        """List the keys of one team or of all teams, oldest first. Revoked keys are included."""
+        paths = [ApiKey.path_of(key_id) for key_id in await self._database.scan(API_KEY_INDEX)]
+        keys = await self._database.get_many(ApiKey, paths, drop_damaged=True)
         return sorted((key for key in keys if team in (None, key.team)), key=lambda key: key.created_at)
 
-    async def revoke(self, key_id: str, team: str | None = None) -> ApiKey:
-        """Revoke a key by its id, or by its token, which is what one has in hand after a leak."""
+    async def revoke(self, key_id: str) -> ApiKey:
+        """Revoke a key by its id, or by its token. After a leak, the token may be all that is known."""
         if match := _TOKEN.fullmatch(key_id):
             key_id = match[1]
-        if not re.fullmatch("[0-9a-f]{16}", key_id):
-            # The text is not quoted, since it may be most of a token.
+        if not re.fullmatch(API_KEY_ID, key_id):
+            # The message does not quote the text, which may be most of a token.
             raise InvalidOption("this is neither an API key nor a key's id, which has 16 hex digits")
 
         async def decide(transaction: Transaction) -> ApiKey:
-            key = await transaction.get(ApiKey, ApiKey.at(key_id))
-            if key is None or team not in (None, key.team):
+            key = await transaction.get(ApiKey, ApiKey.path_of(key_id))
+            if key is None:
                 raise NotFound(f"there is no API key {key_id}")
             return key if key.revoked_at else transaction.put(key.replace(revoked_at=now()))
 
-        return await self._table.transact(decide)
+        return await self._database.transact(decide)
 
 
 class RateLimits:
+    """Counts each API key's requests in fixed windows, over all replicas."""
+
     def __init__(self, backend: Backend, default: str | None) -> None:
         self._backend = backend
         self._default = default
-        # Given a pool, the library takes only the scheme from the URL.
+        # When it is given a pool, the library uses only the scheme of this URL.
         storage = RedisStorage(
             "async+redis://",
             implementation="redispy",
@@ -111,30 +117,28 @@ class RateLimits:
         self._local = FixedWindowRateLimiter(MemoryStorage())
 
     async def hit(self, key: ApiKey) -> None:
-        """Count one request. While Redis cannot count, each process gives the allowance by itself."""
+        """Count one request, and raise ``RateLimited`` if the key is over its limit.
+
+        While Redis is unavailable, each process counts by itself and allows the full rate.
+        """
         text = key.rate_limit or self._default
         if text is None:
             return
-        rate = _parse_rate(text)
+        rate = parse_rate(text)
         try:
-            wait = await self._backend.run(lambda: _wait(self._shared, rate, key.id))
+            wait = await self._backend.run(lambda: _count_request(self._shared, rate, key.id))
         except Unavailable:
-            wait = await _wait(self._local, rate, key.id)
+            wait = await _count_request(self._local, rate, key.id)
         if wait:
-            raise RateLimited(
-                f"this API key may make {rate.amount} requests {_period(rate)}", retry_after=wait
-            )
+            unit = rate.GRANULARITY.name
+            period = unit if rate.multiples == 1 else f"{rate.multiples} {unit}s"
+            raise RateLimited(f"this API key may make {rate.amount} requests per {period}", retry_after=wait)
 
 
-async def _wait(limiter: FixedWindowRateLimiter, rate: RateLimitItem, key_id: str) -> int:
-    """0 if the request is allowed, else the seconds until one will be."""
+async def _count_request(limiter: FixedWindowRateLimiter, rate: RateLimitItem, key_id: str) -> int:
+    """Return 0 if the request is allowed, or else the seconds until the next one will be."""
     if await limiter.hit(rate, key_id):
         return 0
     window = await limiter.get_window_stats(rate, key_id)
-    # Redis rounds the time left to the nearest second, so this may be half a second short without the margin.
+    # Redis rounds the remaining time to the nearest second, so it can be half a second too short.
     return min(rate.get_expiry(), max(1, math.ceil(window.reset_time - time.time() + 0.5)))
-
-
-def _period(rate: RateLimitItem) -> str:
-    unit = rate.GRANULARITY.name
-    return f"per {unit}" if rate.multiples == 1 else f"per {rate.multiples} {unit}s"

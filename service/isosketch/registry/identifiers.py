@@ -1,9 +1,10 @@
-"""How teams, names, ids and rates are spelled.
+"""The syntax of teams, names, ids and rate limits.
 
-Nothing enters a Redis key or field without passing here, and none of these may hold the "/" that separates
-a field's parts. That is what keeps one team's records from being reached through another's text.
+Every piece of a caller's text is checked here before it goes into a Redis key or a record's path. None may
+contain "/", which separates the segments of a path. So no text can reach another team's records.
 """
 
+import functools
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,20 +12,20 @@ from dataclasses import dataclass
 import limits
 
 from isosketch.errors import InvalidOption, NotFound, quote
+from isosketch.models.spec_fields import PROJECTION_ID
 
 DEFAULT_TEAM = "default"
 MAX_SHARED_TEAMS = 100
 
 TEAM = r"[a-z0-9][a-z0-9_-]{0,62}"
 NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}"
-PROJECTION_ID = r"prj_[0-9a-f]{32}"
-MATRIX_ADDRESS = r"mat_[0-9a-f]{32}"
+API_KEY_ID = r"[0-9a-f]{16}"
 
 _REFERENCE = re.compile(rf"(?:({TEAM}):)?(?!prj_)({NAME})(?:@([1-9][0-9]{{0,17}}))?")
 
 
 def is_id(ref: str) -> bool:
-    """Whether ``ref`` is a projection id, which always means the same map, and not a name, which moves."""
+    """Whether ``ref`` is a projection id. An id always means the same projection, while a name can move."""
     return re.fullmatch(PROJECTION_ID, ref) is not None
 
 
@@ -37,17 +38,17 @@ def check_team(team: str) -> str:
     return team
 
 
-def check_audience(owner: str, teams: Iterable[str]) -> tuple[str, ...]:
-    """The teams that something is shared with, in stored form."""
-    audience = tuple(sorted({check_team(team) for team in teams} - {owner}))
-    if len(audience) > MAX_SHARED_TEAMS:
-        raise InvalidOption(f"cannot share with {len(audience)} teams; the most is {MAX_SHARED_TEAMS}")
-    return audience
+def check_shared_with(owner: str, teams: Iterable[str]) -> tuple[str, ...]:
+    """Return the teams to share with as they are stored: sorted, each once, and without the owner."""
+    others = tuple(sorted({check_team(team) for team in teams} - {owner}))
+    if len(others) > MAX_SHARED_TEAMS:
+        raise InvalidOption(f"cannot share with {len(others)} teams; the limit is {MAX_SHARED_TEAMS}")
+    return others
 
 
 @dataclass(frozen=True)
 class NameReference:
-    """``[owner:]name[@version]``."""
+    """A parsed ``[owner:]name[@version]``. The owner defaults to the caller's team."""
 
     owner: str
     name: str
@@ -64,8 +65,8 @@ class NameReference:
         return cls(match[1] or team, match[2], int(match[3]) if match[3] else None)
 
     @classmethod
-    def parse_whole(cls, team: str, ref: str) -> "NameReference":
-        """A reference to a name itself, not to one of its versions."""
+    def parse_unversioned(cls, team: str, ref: str) -> "NameReference":
+        """Parse a reference to a name itself, which must not have an ``@version``."""
         match = _REFERENCE.fullmatch(ref)
         if match is None or match[3]:
             raise InvalidOption(
@@ -75,7 +76,9 @@ class NameReference:
         return cls.parse(team, ref)
 
 
+@functools.lru_cache(maxsize=256)
 def parse_rate(rate: str) -> limits.RateLimitItem:
+    """Parse one rate limit, such as ``100/second``. It is cached because every limited request calls it."""
     try:
         (item,) = limits.parse_many(rate)
     except ValueError:

@@ -1,46 +1,81 @@
-"""The wrapping of every stored record: ``format:checksum:json``.
+"""The records that Redis stores, and the index entries and quota usage that follow from each.
 
-The checksum covers the record's address too, so a record that was cut, edited or copied under another
-address is never used.
+A record is stored under a path such as ``projection/TEAM/ID``, as ``format:checksum:json``. The checksum
+covers the path too, so a record that was truncated, edited or copied to another path is never used.
+
+The paths, the index prefixes and the fields of each record are stored data. Do not change their text.
 """
 
 import hashlib
 from datetime import UTC, datetime
 from enum import StrEnum
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
 from isosketch.errors import DamagedRecord
-from isosketch.registry.identifiers import MATRIX_ADDRESS, NAME, PROJECTION_ID, TEAM
+from isosketch.models.spec_fields import MatrixAddress, ProjectionId
+from isosketch.registry.identifiers import API_KEY_ID, NAME, TEAM
 from isosketch.sketch.spec import Spec
 
 RECORD_FORMAT = b"1"
+API_KEY_INDEX = "key/"  # Each entry continues with the id of an API key.
 
 Team = Annotated[str, Field(pattern=f"^{TEAM}$")]
 NameText = Annotated[str, Field(pattern=f"^{NAME}$")]
-ProjectionId = Annotated[str, Field(pattern=f"^{PROJECTION_ID}$")]
+
+
+def visible_index(team: str) -> str:
+    """The live projections that a team owns or that are shared with it. Entries end in ``ID/OWNER``."""
+    return f"sees/{team}/"
+
+
+def retired_index(team: str) -> str:
+    """The retired projections that a team owns or that are shared with it. Entries end in ``ID/OWNER``."""
+    return f"saw/{team}/"
+
+
+def dependents_index(team: str, part: str) -> str:
+    """A team's live projections that need a given stage or matrix. Entries end in ``ID``."""
+    return f"part/{team}/{part}/"
+
+
+def visible_names_index(team: str) -> str:
+    """The names that a team owns or that are shared with it. Entries end in ``NAME/OWNER``."""
+    return f"knows/{team}/"
+
+
+def current_names_index(team: str, projection_id: str) -> str:
+    """A team's names whose newest version points at a projection. Entries end in ``NAME``."""
+    return f"points/{team}/{projection_id}/"
+
+
+def all_names_index(projection_id: str) -> str:
+    """The names of all teams that have ever pointed at a projection. Entries end in ``OWNER/NAME``."""
+    return f"named/{projection_id}/"
 
 
 class UnknownFormat(DamagedRecord):
-    """A later release wrote the record. It is not damage, so it must never be overwritten as a repair."""
+    """A later release wrote the record. The record is intact, so a repair must never overwrite it."""
 
 
-def _checksum(address: str, body: bytes) -> bytes:
-    return hashlib.sha256(address.encode() + b"\n" + body).hexdigest()[:32].encode()
+def _checksum(path: str, body: bytes) -> bytes:
+    return hashlib.sha256(path.encode() + b"\n" + body).hexdigest()[:32].encode()
 
 
-def seal(address: str, body: bytes) -> bytes:
-    return b":".join([RECORD_FORMAT, _checksum(address, body), body])
+def seal(path: str, body: bytes) -> bytes:
+    """Put the format and the checksum in front of a record's JSON."""
+    return b":".join([RECORD_FORMAT, _checksum(path, body), body])
 
 
-def unseal(address: str, stored: bytes) -> bytes:
+def unseal(path: str, stored: bytes) -> bytes:
+    """Check the format and the checksum, and return the record's JSON."""
     version, _, rest = stored.partition(b":")
     checksum, _, body = rest.partition(b":")
     if version != RECORD_FORMAT and version.isdigit() and len(version) < 4 and body:
-        raise UnknownFormat(f"{address} is stored in format {version.decode()}, which needs a later release")
-    if version != RECORD_FORMAT or checksum != _checksum(address, body):
-        raise DamagedRecord(f"the stored record {address} is damaged: it does not match its checksum")
+        raise UnknownFormat(f"{path} is stored in format {version.decode()}, which needs a later release")
+    if version != RECORD_FORMAT or checksum != _checksum(path, body):
+        raise DamagedRecord(f"the stored record {path} is damaged: it does not match its checksum")
     return body
 
 
@@ -48,42 +83,43 @@ def now() -> datetime:
     return datetime.now(UTC).replace(microsecond=0)
 
 
-class Record(BaseModel):
+class StoredRecord(BaseModel):
+    """The base of every record. A transaction keeps the index and the usage in step with the records."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
 
     @property
-    def address(self) -> str:
+    def path(self) -> str:
+        """The record's field in the hash of all records. The first segment is its kind."""
         raise NotImplementedError
 
-    def links(self) -> set[str]:
+    def index_entries(self) -> set[str]:
         return set()
 
     def usage(self) -> dict[str, int]:
-        """Amounts by ``team/quota``."""
+        """What the record counts against its team's quotas, by ``TEAM/QUOTA``."""
         return {}
 
     def replace(self, **changes: object) -> Self:
         return self.model_copy(update=changes)
 
     def to_stored(self) -> bytes:
-        return seal(self.address, self.model_dump_json().encode())
+        return seal(self.path, self.model_dump_json().encode())
 
     @classmethod
-    def from_stored(cls, address: str, stored: bytes) -> Self:
+    def from_stored(cls, path: str, stored: bytes) -> Self:
         try:
-            record = cls.model_validate_json(unseal(address, stored))
+            record = cls.model_validate_json(unseal(path, stored))
         except ValidationError as error:
-            raise DamagedRecord(
-                f"the stored record {address} is damaged: its fields are not valid"
-            ) from error
-        # A projection's address holds the id that is computed from its spec.
-        if record.address != address:
-            raise DamagedRecord(f"the stored record {address} is damaged: it does not match its id")
+            raise DamagedRecord(f"the stored record {path} is damaged: its fields are not valid") from error
+        # A projection's path contains the id of its spec, so this also checks the spec.
+        if record.path != path:
+            raise DamagedRecord(f"the stored record {path} is damaged: it does not match its id")
         return record
 
 
-class Projection(Record):
-    """One team's holding of a spec. Teams that make the same spec each have their own."""
+class Projection(StoredRecord):
+    """One team's record of a spec. Teams that create the same spec each get their own record."""
 
     team: Team
     spec: Spec
@@ -92,7 +128,7 @@ class Projection(Record):
     shared_with: tuple[Team, ...] = ()
 
     @staticmethod
-    def at(team: str, projection_id: str) -> str:
+    def path_of(team: str, projection_id: str) -> str:
         return f"projection/{team}/{projection_id}"
 
     @property
@@ -100,41 +136,40 @@ class Projection(Record):
         return self.spec.id
 
     @property
-    def address(self) -> str:
-        return self.at(self.team, self.id)
+    def path(self) -> str:
+        return self.path_of(self.team, self.id)
 
-    def links(self) -> set[str]:
-        viewers = (self.team, *self.shared_with)
-        if self.retired_at:
-            return {f"saw/{viewer}/{self.id}/{self.team}" for viewer in viewers}
-        seen = {f"sees/{viewer}/{self.id}/{self.team}" for viewer in viewers}
-        return seen | {f"part/{self.team}/{part}/{self.id}" for part in self.spec.needs}
+    def index_entries(self) -> set[str]:
+        index = retired_index if self.retired_at else visible_index
+        entries = {f"{index(team)}{self.id}/{self.team}" for team in allowed_teams(self)}
+        parts = () if self.retired_at else self.spec.needs
+        return entries | {dependents_index(self.team, part) + self.id for part in parts}
 
     def usage(self) -> dict[str, int]:
         return {f"{self.team}/projections": 0 if self.retired_at else 1, f"{self.team}/specs": 1}
 
 
-class Matrix(Record):
-    """Says that a team stores a matrix; the bytes have a key of their own."""
+class Matrix(StoredRecord):
+    """The record of a team's stored matrix. The matrix's bytes are under a Redis key of their own."""
 
     team: Team
-    id: Annotated[str, Field(pattern=f"^{MATRIX_ADDRESS}$")]
+    id: MatrixAddress
     nbytes: Annotated[int, Field(ge=0)]
 
     @staticmethod
-    def at(team: str, matrix_id: str) -> str:
-        return f"matrix/{team}/{matrix_id}"
+    def path_of(team: str, address: str) -> str:
+        return f"matrix/{team}/{address}"
 
     @property
-    def address(self) -> str:
-        return self.at(self.team, self.id)
+    def path(self) -> str:
+        return self.path_of(self.team, self.id)
 
     def usage(self) -> dict[str, int]:
         return {f"{self.team}/matrix_bytes": self.nbytes}
 
 
-class Name(Record):
-    """A name's newest version, and who may use the name."""
+class Name(StoredRecord):
+    """A name's newest version, and the teams that may use the name."""
 
     team: Team
     name: NameText
@@ -144,24 +179,24 @@ class Name(Record):
     shared_with: tuple[Team, ...] = ()
 
     @staticmethod
-    def at(team: str, name: str) -> str:
+    def path_of(team: str, name: str) -> str:
         return f"name/{team}/{name}"
 
     @property
-    def address(self) -> str:
-        return self.at(self.team, self.name)
+    def path(self) -> str:
+        return self.path_of(self.team, self.name)
 
     def ref_for(self, team: str) -> str:
-        """How ``team`` writes this name."""
+        """How ``team`` refers to this name: ``name`` if it is the owner, and ``owner:name`` otherwise."""
         return self.name if team == self.team else f"{self.team}:{self.name}"
 
-    def links(self) -> set[str]:
-        known = {f"knows/{viewer}/{self.name}/{self.team}" for viewer in (self.team, *self.shared_with)}
-        return known | {f"points/{self.team}/{self.projection_id}/{self.name}"}
+    def index_entries(self) -> set[str]:
+        entries = {f"{visible_names_index(team)}{self.name}/{self.team}" for team in allowed_teams(self)}
+        return entries | {current_names_index(self.team, self.projection_id) + self.name}
 
 
-class NameVersion(Record):
-    """One entry of a name's history; never changed or removed."""
+class NameVersion(StoredRecord):
+    """One entry of a name's history. It is never changed or removed."""
 
     team: Team
     name: NameText
@@ -170,22 +205,35 @@ class NameVersion(Record):
     created_at: AwareDatetime
 
     @staticmethod
-    def at(team: str, name: str, version: int) -> str:
+    def path_of(team: str, name: str, version: int) -> str:
         return f"version/{team}/{name}/{version}"
 
     @property
-    def address(self) -> str:
-        return self.at(self.team, self.name, self.version)
+    def path(self) -> str:
+        return self.path_of(self.team, self.name, self.version)
 
-    def links(self) -> set[str]:
-        return {f"named/{self.projection_id}/{self.team}/{self.name}"}
+    def index_entries(self) -> set[str]:
+        return {f"{all_names_index(self.projection_id)}{self.team}/{self.name}"}
 
     def usage(self) -> dict[str, int]:
         return {f"{self.team}/name_versions": 1}
 
 
+Shareable = TypeVar("Shareable", Projection, Name)
+
+
+def allowed_teams(record: Projection | Name) -> tuple[str, ...]:
+    """The owner, and the teams that the record is shared with."""
+    return record.team, *record.shared_with
+
+
+def as_seen_by(team: str, record: Shareable) -> Shareable:
+    """Hide ``shared_with`` from every team except the owner."""
+    return record if record.team == team else record.replace(shared_with=())
+
+
 class Role(StrEnum):
-    """Each role may do all that the one before it may."""
+    """What an API key may do. Each role includes the roles before it."""
 
     USE = "use"
     MANAGE = "manage"
@@ -196,8 +244,10 @@ class Role(StrEnum):
         return order.index(self) >= order.index(other)
 
 
-class ApiKey(Record):
-    id: Annotated[str, Field(pattern="^[0-9a-f]{16}$")]
+class ApiKey(StoredRecord):
+    """An API key, without its secret token. A revoked key keeps its record."""
+
+    id: Annotated[str, Field(pattern=f"^{API_KEY_ID}$")]
     team: Team
     role: Role
     label: str = ""
@@ -207,33 +257,34 @@ class ApiKey(Record):
     revoked_at: AwareDatetime | None = None
 
     @staticmethod
-    def at(key_id: str) -> str:
+    def path_of(key_id: str) -> str:
         return f"key/{key_id}"
 
     @property
-    def address(self) -> str:
-        return self.at(self.id)
+    def path(self) -> str:
+        return self.path_of(self.id)
 
-    def links(self) -> set[str]:
-        return {self.address}
+    def index_entries(self) -> set[str]:
+        return {API_KEY_INDEX + self.id}
 
 
-class SigningRing(Record):
-    """The PEM of the key that signs now, and the public JWK of every key that ever signed."""
+class SigningRing(StoredRecord):
+    """The current private signing key as PEM, and the public JWK of every key that has ever signed."""
 
     private: str | None = Field(default=None, repr=False)
     public: tuple[dict[str, str], ...] = ()
 
     @property
-    def address(self) -> str:
+    def path(self) -> str:
         return "signing"
 
-    def publishing(self, *keys: dict[str, str]) -> "SigningRing":
-        by_id = {key["kid"]: key for key in (*self.public, *keys)}
+    def with_public(self, *jwks: dict[str, str]) -> "SigningRing":
+        """The same ring with these public keys added."""
+        by_id = {jwk["kid"]: jwk for jwk in (*self.public, *jwks)}
         return self.replace(public=tuple(by_id.values()))
 
 
-KINDS: dict[str, type[Record]] = {
+KINDS: dict[str, type[StoredRecord]] = {
     "matrix": Matrix,
     "projection": Projection,
     "version": NameVersion,

@@ -1,4 +1,4 @@
-"""Where records are stored, and how much of them a team may have."""
+"""The storage settings, and the quotas that they give each team."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,17 +6,18 @@ from pathlib import Path
 from pydantic import ByteSize, Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from isosketch.errors import QuotaExceeded
 from isosketch.registry.connection.url import RedisUrl
 from isosketch.registry.identifiers import parse_rate
 
-# Retiring frees a place but keeps the spec, so a second, wider bound keeps storage finite.
-SPECS_PER_PLACE = 10
+# A retired projection keeps its spec. So live and retired ones together get this multiple of the quota.
+SPEC_QUOTA_FACTOR = 10
 
 
 class StorageSettings(BaseSettings):
-    """Each field is also read from the environment, as ``ISOSKETCH_<FIELD>``."""
+    """Each field is also read from the environment, as ``ISOSKETCH_<FIELD>``. See docs/storage.md."""
 
-    # A refused redis_url must not be echoed: it holds a password.
+    # An error must not quote an invalid redis_url, which may contain a password.
     model_config = SettingsConfigDict(
         env_prefix="ISOSKETCH_", env_ignore_empty=True, hide_input_in_errors=True
     )
@@ -37,14 +38,14 @@ class StorageSettings(BaseSettings):
 
     @field_validator("redis_url")
     @classmethod
-    def _url_is_understood(cls, url: SecretStr | None) -> SecretStr | None:
+    def _check_url(cls, url: SecretStr | None) -> SecretStr | None:
         if url is not None:
             RedisUrl.parse(url.get_secret_value())
         return url
 
     @field_validator("rate_limit")
     @classmethod
-    def _rate_is_understood(cls, rate: str | None) -> str | None:
+    def _check_rate(cls, rate: str | None) -> str | None:
         if rate is not None:
             parse_rate(rate)
         return rate
@@ -52,20 +53,24 @@ class StorageSettings(BaseSettings):
 
 @dataclass(frozen=True)
 class Quota:
+    """A limit on what one team may store. ``unit`` and ``remedy`` are for the error message."""
+
     limit: int
     unit: str
     remedy: str
 
-    def refusal(self, team: str) -> str:
-        return f"team {team} may store at most {self.limit:,} {self.unit}; {self.remedy}"
+    def exceeded_by(self, team: str) -> QuotaExceeded:
+        detail = f"team {team} may store at most {self.limit:,} {self.unit}; {self.remedy}"
+        return QuotaExceeded(detail, limit=self.limit)
 
 
 def quotas(settings: StorageSettings) -> dict[str, Quota]:
+    """Each quota, under the name that its usage counter has in Redis."""
     ask = "ask the operator to raise ISOSKETCH_QUOTA_"
-    places = settings.quota_projections
+    live = settings.quota_projections
     return {
-        "projections": Quota(places, "projections", f"retire one, or {ask}PROJECTIONS"),
-        "specs": Quota(SPECS_PER_PLACE * places, "projections, retired ones included", f"{ask}PROJECTIONS"),
+        "projections": Quota(live, "projections", f"retire one, or {ask}PROJECTIONS"),
+        "specs": Quota(SPEC_QUOTA_FACTOR * live, "projections, retired ones included", f"{ask}PROJECTIONS"),
         "name_versions": Quota(settings.quota_name_versions, "versions of names", f"{ask}NAME_VERSIONS"),
         "matrix_bytes": Quota(settings.quota_matrix_bytes, "bytes of matrices", f"{ask}MATRIX_BYTES"),
         "certificates": Quota(

@@ -1,7 +1,7 @@
-"""Records in one hash, their index in one sorted set, and optimistic transactions over both.
+"""Reading, listing and writing records: one Redis hash holds them, and one sorted set indexes them.
 
-The stores decide in Python. One script then checks that nothing they read has changed and applies all their
-writes, or does nothing.
+Writes are optimistic transactions. A store reads records and decides in Python what to write. One Lua script
+then checks that nothing it read has changed, and applies either all of its writes or none.
 """
 
 import asyncio
@@ -12,87 +12,95 @@ import random
 import re
 import secrets
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import orjson
 
-from isosketch.errors import DamagedRecord, InvalidOption, Overloaded, QuotaExceeded, quote
+from isosketch.errors import DamagedRecord, InvalidOption, Overloaded, quote
 from isosketch.registry.connection.backend import PREFIX, Backend
-from isosketch.registry.records import Record, UnknownFormat
+from isosketch.registry.records import StoredRecord, UnknownFormat
 from isosketch.registry.settings import Quota
 
-R = TypeVar("R", bound=Record)
+logger = logging.getLogger(__name__)
+
+R = TypeVar("R", bound=StoredRecord)
 T = TypeVar("T")
 
 RECORDS = f"{PREFIX}:records"
-LINKS = f"{PREFIX}:links"
+INDEX = f"{PREFIX}:links"
 USAGE = f"{PREFIX}:usage"
 REVISION = f"{PREFIX}:revision"
-ATTEMPTS = 100
-# Records that are checked between two turns of the event loop: a few milliseconds of work.
+
+MAX_ATTEMPTS = 100
+MAX_PAGE = 1000
+# Checking this many records takes a few milliseconds. Other requests then get a turn on the event loop.
 RECORDS_PER_TURN = 100
 
-# KEYS: records, links, usage, revision, then one for each blob. ARGV: the plan, then the blobs.
-# Every check comes before the first write, and Redis refuses a full or read-only server at the first write.
+# KEYS: records, index, usage, revision, then one key for each blob. ARGV: the plan, then the blobs.
+# All checks come before the first write. A full or read-only Redis fails the script at its first write.
 COMMIT = """
 local plan = cjson.decode(ARGV[1])
-for address, digest in pairs(plan.read) do
-  local stored = redis.call('HGET', KEYS[1], address)
+for path, digest in pairs(plan.read) do
+  local stored = redis.call('HGET', KEYS[1], path)
   if (stored and redis.sha1hex(stored) or '') ~= digest then return {'changed'} end
 end
-for _, prefix in ipairs(plan.unlinked) do
+for _, prefix in ipairs(plan.empty) do
   if redis.call('ZLEXCOUNT', KEYS[2], '[' .. prefix, '(' .. prefix .. '~') > 0 then return {'changed'} end
 end
-for counter, room in pairs(plan.room) do
-  if tonumber(redis.call('HGET', KEYS[3], counter) or 0) > room then return {'quota', counter} end
+for counter, most in pairs(plan.max_usage) do
+  if tonumber(redis.call('HGET', KEYS[3], counter) or 0) > most then return {'quota', counter} end
 end
-for address, stored in pairs(plan.put) do redis.call('HSET', KEYS[1], address, stored) end
-for _, link in ipairs(plan.link) do redis.call('ZADD', KEYS[2], 0, link) end
-for _, link in ipairs(plan.unlink) do redis.call('ZREM', KEYS[2], link) end
+for path, stored in pairs(plan.put) do redis.call('HSET', KEYS[1], path, stored) end
+for _, entry in ipairs(plan.index) do redis.call('ZADD', KEYS[2], 0, entry) end
+for _, entry in ipairs(plan.unindex) do redis.call('ZREM', KEYS[2], entry) end
 for counter, amount in pairs(plan.charge) do redis.call('HINCRBY', KEYS[3], counter, amount) end
 redis.call(plan.overwrites and 'SET' or 'SETNX', KEYS[4], plan.revision)
 for i = 5, #KEYS do redis.call('SET', KEYS[i], ARGV[i - 3]) end
 return {'done'}
 """
 
-logger = logging.getLogger(__name__)
-MAX_PAGE = 1000
 
+@dataclass(frozen=True)
+class Database:
+    """The records and their index. Only the quotas in ``quotas`` are enforced, but all usage is counted."""
 
-class Table:
-    def __init__(self, backend: Backend, quotas: dict[str, Quota]) -> None:
-        self.backend = backend
-        self.quotas = quotas
+    backend: Backend
+    quotas: dict[str, Quota]
 
-    async def get(self, kind: type[R], address: str) -> R | None:
-        stored = await self.backend.read("HGET", RECORDS, address)
-        return None if stored is None else kind.from_stored(address, stored)
+    async def get(self, kind: type[R], path: str) -> R | None:
+        stored = await self.backend.read("HGET", RECORDS, path)
+        return None if stored is None else kind.from_stored(path, stored)
 
-    async def get_many(self, kind: type[R], addresses: Sequence[str]) -> list[R | DamagedRecord]:
-        """Records that must exist. One that is damaged or missing gives its error, and spoils no other."""
-        found: list[R | DamagedRecord] = []
-        values = await self.backend.read("HMGET", RECORDS, *addresses) if addresses else []
-        for address, stored in zip(addresses, values, strict=True):
-            if found and len(found) % RECORDS_PER_TURN == 0:
-                await asyncio.sleep(0)
+    async def get_many(self, kind: type[R], paths: Sequence[str], drop_damaged: bool = False) -> list[R]:
+        """Read records that must exist. One that is missing or damaged raises ``DamagedRecord``.
+
+        With ``drop_damaged`` it is logged and left out instead, so that it does not hide a whole list.
+        """
+        records = []
+        values = await self.backend.read("HMGET", RECORDS, *paths) if paths else []
+        for count, (path, stored) in enumerate(zip(paths, values, strict=True), start=1):
             try:
-                found.append(kind.from_stored(address, stored or b""))
+                records.append(kind.from_stored(path, stored or b""))
             except DamagedRecord as error:
-                found.append(error)
-        return found
+                if not drop_damaged:
+                    raise
+                logger.error("a record was left out of a list: %s", error)
+            if count % RECORDS_PER_TURN == 0:
+                await asyncio.sleep(0)
+        return records
 
-    async def links(self, prefix: str, after: str = "", limit: int = -1) -> list[str]:
-        """What follows ``prefix`` in the links that start with it, in order."""
-        # "~" sorts after every character that a link can hold.
+    async def scan(self, prefix: str, after: str = "", limit: int = -1) -> list[str]:
+        """Return the index entries that start with ``prefix``, in order and with the prefix removed."""
+        # "~" sorts after every character that an entry can contain.
         bounds = f"({prefix}{after}", f"({prefix}~"
-        links = await self.backend.read("ZRANGEBYLEX", LINKS, *bounds, "LIMIT", 0, limit)
-        return [link.decode()[len(prefix) :] for link in links]
+        entries = await self.backend.read("ZRANGEBYLEX", INDEX, *bounds, "LIMIT", 0, limit)
+        return [entry.decode().removeprefix(prefix) for entry in entries]
 
     async def transact(self, decide: Callable[["Transaction"], Awaitable[T]]) -> T:
-        """Run ``decide`` and commit its writes, again from the start if another writer came between."""
-        for attempt in range(ATTEMPTS):
+        """Run ``decide`` and commit its writes. If another writer changed what it read, run it again."""
+        for attempt in range(MAX_ATTEMPTS):
             transaction = Transaction(self)
             result = await decide(transaction)
             if await transaction.commit():
@@ -102,126 +110,128 @@ class Table:
 
 
 class Transaction:
-    def __init__(self, table: Table) -> None:
-        self._table = table
+    """One attempt at a change. It remembers what it reads, and holds its writes until ``commit``."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
         self._stored: dict[str, bytes | None] = {}
-        self._records: dict[str, Record] = {}
-        self._unlinked: list[str] = []
-        self._writes: dict[str, Record] = {}
+        self._records: dict[str, StoredRecord] = {}
+        self._empty_prefixes: list[str] = []
+        self._writes: dict[str, StoredRecord] = {}
         self._blobs: dict[str, bytes] = {}
 
-    async def fetch(self, addresses: Sequence[str]) -> None:
-        """Read ahead, in one round trip."""
-        if wanted := [address for address in addresses if address not in self._stored]:
-            self._stored.update(
-                zip(wanted, await self._table.backend.read("HMGET", RECORDS, *wanted), strict=True)
-            )
+    async def prefetch(self, paths: Sequence[str]) -> None:
+        """Read several records in one round trip, so that ``get`` needs none for them."""
+        if unread := [path for path in paths if path not in self._stored]:
+            values = await self._database.backend.read("HMGET", RECORDS, *unread)
+            self._stored.update(zip(unread, values, strict=True))
 
-    async def get(self, kind: type[R], address: str, repairing: bool = False) -> R | None:
-        """Read a record; the commit fails if it has changed. When ``repairing``, damage reads as absence."""
-        await self.fetch([address])
-        stored = self._stored[address]
+    async def get(self, kind: type[R], path: str, repairing: bool = False) -> R | None:
+        """Read a record. The commit fails if the record changes in the meantime.
+
+        With ``repairing``, a damaged record is returned as None, so that the caller writes a new one.
+        """
+        await self.prefetch([path])
+        stored = self._stored[path]
         if stored is None:
             return None
         try:
-            record = self._records[address] = kind.from_stored(address, stored)
+            record = self._records[path] = kind.from_stored(path, stored)
         except DamagedRecord as error:
             if not repairing or isinstance(error, UnknownFormat):
                 raise
             return None
         return record
 
-    async def first_link(self, prefix: str) -> str | None:
-        """If there is no link under ``prefix``, the commit fails should one appear."""
-        if links := await self._table.links(prefix, limit=1):
-            return links[0]
-        self._unlinked.append(prefix)
+    async def first_entry(self, prefix: str) -> str | None:
+        """Return the first index entry under ``prefix``. If there is none, the commit checks that too."""
+        if entries := await self._database.scan(prefix, limit=1):
+            return entries[0]
+        self._empty_prefixes.append(prefix)
         return None
 
     def put(self, record: R) -> R:
-        """Write a record whose address this transaction has read."""
-        if record.address not in self._stored:
-            raise AssertionError(f"{record.address} was not read first")
-        self._writes[record.address] = record
+        """Write a record. The transaction must have read the record's path first."""
+        if record.path not in self._stored:
+            raise AssertionError(f"{record.path} was not read first")
+        self._writes[record.path] = record
         return record
 
-    def put_blob(self, key: str, blob: bytes) -> None:
-        self._blobs[key] = blob
+    def put_blob(self, redis_key: str, blob: bytes) -> None:
+        self._blobs[redis_key] = blob
 
     async def commit(self) -> bool:
-        backend = self._table.backend
-        # With replicas, even an answer of "already there" must wait until they have the record.
+        """Apply the writes. Return False, and write nothing, if anything that was read has changed."""
+        backend = self._database.backend
+        # With replicas, even a record that already exists is acknowledged only once they have it.
         if not (self._writes or self._blobs or backend.min_replicas):
             return True
-        link: set[str] = set()
-        unlink: set[str] = set()
+        keys = [RECORDS, INDEX, USAGE, REVISION, *self._blobs]
+        outcome = await backend.write(COMMIT, keys, [orjson.dumps(self._plan()), *self._blobs.values()])
+        if outcome[0] == b"quota":
+            team, _, quota = outcome[1].decode().partition("/")
+            raise self._database.quotas[quota].exceeded_by(team)
+        return bool(outcome[0] == b"done")
+
+    def _plan(self) -> dict[str, Any]:
+        """What the ``COMMIT`` script must check and write."""
+        index: set[str] = set()
+        unindex: set[str] = set()
         charge: Counter[str] = Counter()
-        for address, record in self._writes.items():
-            link |= record.links()
-            if previous := self._records.get(address):
-                unlink |= previous.links() - record.links()
+        for path, record in self._writes.items():
+            index |= record.index_entries()
+            if previous := self._records.get(path):
+                unindex |= previous.index_entries() - record.index_entries()
                 charge.subtract(previous.usage())
-            # A damaged record was counted when it was first written.
-            if previous or self._stored[address] is None:
+            # A repair is not charged: the damaged record was counted when it was first written.
+            if previous or self._stored[path] is None:
                 charge.update(record.usage())
-        quotas = {counter: self._table.quotas.get(counter.partition("/")[2]) for counter in charge}
-        plan = {
-            "read": {address: _digest(stored) for address, stored in self._stored.items()},
-            "unlinked": self._unlinked,
-            "room": {c: quota.limit - charge[c] for c, quota in quotas.items() if quota and charge[c] > 0},
-            "put": {address: record.to_stored().decode() for address, record in self._writes.items()},
-            "link": sorted(link),
-            "unlink": sorted(unlink),
+        return {
+            "read": {path: _digest(stored) for path, stored in self._stored.items()},
+            "empty": self._empty_prefixes,
+            "max_usage": {
+                counter: quota.limit - amount
+                for counter, amount in charge.items()
+                if amount > 0 and (quota := self._database.quotas.get(counter.partition("/")[2]))
+            },
+            "put": {path: record.to_stored().decode() for path, record in self._writes.items()},
+            "index": sorted(index),
+            "unindex": sorted(unindex),
             "charge": {counter: str(amount) for counter, amount in charge.items() if amount},
-            # A new record invalidates no cache, since no miss is cached. The first one still sets the
-            # revision, so that workers notice if Redis is ever emptied.
+            # Workers never cache a miss, so only an overwrite changes the revision. The very first
+            # record sets it too, so that workers notice if Redis is later emptied.
             "revision": secrets.token_hex(8),
-            "overwrites": any(self._stored[address] for address in self._writes),
+            "overwrites": any(self._stored[path] for path in self._writes),
         }
-        keys = [RECORDS, LINKS, USAGE, REVISION, *self._blobs]
-        outcome, *details = await backend.write(COMMIT, keys, [orjson.dumps(plan), *self._blobs.values()])
-        if outcome == b"quota":
-            team, _, name = details[0].decode().partition("/")
-            raise QuotaExceeded(self._table.quotas[name].refusal(team), limit=self._table.quotas[name].limit)
-        return bool(outcome == b"done")
 
 
 def _digest(stored: bytes | None) -> str:
-    # SHA-1 only because it is the one hash that Redis scripts have; it detects change and guards nothing.
+    # SHA-1 is the only hash that Redis scripts have. It detects a change here, and protects nothing.
     return "" if stored is None else hashlib.sha1(stored, usedforsecurity=False).hexdigest()
 
 
 @dataclass(frozen=True)
 class Page(Generic[T]):
+    """One page of a list. ``next_cursor`` is None on the last page."""
+
     items: list[T]
     next_cursor: str | None
 
 
-def cursor_at(place: str) -> str:
-    return base64.urlsafe_b64encode(place.encode()).decode().rstrip("=")
+def encode_cursor(last_item: str) -> str:
+    return base64.urlsafe_b64encode(last_item.encode()).decode().rstrip("=")
 
 
-def start_of_page(cursor: str | None, limit: int, spelling: str) -> str:
-    """The place that ``cursor`` stands for, which must be spelled as the pattern says."""
+def start_of_page(cursor: str | None, limit: int, pattern: str) -> str:
+    """Check the paging options, and return the item that the page follows. It must match ``pattern``."""
     if not 1 <= limit <= MAX_PAGE:
         raise InvalidOption(f"limit must be from 1 to {MAX_PAGE}, not {limit}")
     if cursor is None:
         return ""
     try:
-        place = base64.urlsafe_b64decode(cursor + "==").decode()
+        last_item = base64.urlsafe_b64decode(cursor + "==").decode()
     except ValueError:
-        place = ""
-    if not re.fullmatch(spelling, place):
-        raise InvalidOption(f"{quote(cursor)} is not a cursor of this list; pass next_cursor as it was given")
-    return place
-
-
-def drop_damaged(records: Iterable[T | DamagedRecord]) -> list[T]:
-    """Leave out damaged records, so that one of them does not hide a whole list."""
-    kept = []
-    for record in records:
-        if isinstance(record, DamagedRecord):
-            logger.error("left out of a list: %s", record)
-        else:
-            kept.append(record)
-    return kept
+        last_item = ""
+    if not re.fullmatch(pattern, last_item):
+        raise InvalidOption(f"{quote(cursor)} is not a cursor of this list; pass next_cursor unchanged")
+    return last_item

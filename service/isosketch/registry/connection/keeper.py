@@ -1,7 +1,7 @@
-"""Runs the embedded server, and stops it once nobody uses it, however its users ended.
+"""Runs the embedded server, and stops it when its last user has exited or been killed.
 
-This is a script with the standard library alone, so that it stays small:
-``keeper.py USERS_LOCK SERVER_LOCK_FD COMMAND...``.
+This script imports only the standard library, so that it needs little memory.
+Usage: ``keeper.py USERS_LOCK SERVER_LOCK_FD COMMAND...``.
 """
 
 import fcntl
@@ -12,13 +12,13 @@ import threading
 
 
 def main(users_lock: str, server_lock: str, *command: str) -> int:
-    # The server inherits its lock, so the lock is held for exactly as long as anything can write the files.
+    # The server inherits its lock, so the lock is held for exactly as long as the server can write.
     server = subprocess.Popen(command, pass_fds=[int(server_lock)])
     os.close(int(server_lock))
     users = os.open(users_lock, os.O_RDWR)
 
     def stop_when_unused() -> None:
-        # Held until this process ends, which makes a newcomer wait for the stop to finish.
+        # This lock is held until the keeper exits, so a new user waits until the server has stopped.
         fcntl.flock(users, fcntl.LOCK_EX)
         server.terminate()
 

@@ -1,4 +1,4 @@
-"""Redis URLs, for every topology. No message made here quotes the URL, which may hold a password."""
+"""Parses the Redis URL of every topology. No error quotes the URL, which may contain a password."""
 
 import re
 from dataclasses import dataclass, field
@@ -26,17 +26,17 @@ _NODE = re.compile(
 )
 
 
-def _refuse(reason: str) -> InvalidOption:
+def _invalid(reason: str) -> InvalidOption:
     return InvalidOption(f"the Redis URL {reason}")
 
 
 @dataclass(frozen=True)
 class RedisUrl:
-    """A parsed Redis URL. ``str()`` gives it without credentials."""
+    """A parsed Redis URL. ``str()`` returns it without the credentials."""
 
     scheme: str
     nodes: tuple[tuple[str, int], ...]
-    path: str  # The socket, or the name under which Sentinel knows the primary.
+    path: str  # The path of the Unix socket, or Sentinel's name for the primary.
     db: int
     login: dict[str, Any] = field(repr=False)
     sentinel_login: dict[str, Any] = field(repr=False)
@@ -60,41 +60,40 @@ class RedisUrl:
         match = _URL.fullmatch(url.strip())
         if match is None or match[1] not in _SCHEMES:
             schemes = ", ".join(f"{scheme}://" for scheme in _SCHEMES)
-            raise _refuse(f"must start with one of {schemes}, and have its password percent-encoded")
+            raise _invalid(f"must start with one of {schemes}, and have its password percent-encoded")
         scheme, userinfo, hosts, path, query = (part or "" for part in match.groups())
         topology = _SCHEMES[scheme]
         options = dict(parse_qsl(query.replace("+", "%2B"), keep_blank_values=True))
 
+        nodes: tuple[tuple[str, int], ...] = ()
         if topology == "unix":
             if hosts or not path:
-                raise _refuse("of a socket must be unix:///absolute/path")
-            nodes, path, db = None, unquote(path), ""
+                raise _invalid("of a socket must be unix:///absolute/path")
+            path, db = unquote(path), ""
         else:
             nodes = _parse_nodes(hosts, topology)
             path, db = _parse_path(path, topology)
         db = options.pop("db", db) or "0"
         if not re.fullmatch(r"[0-9]{1,5}", db) or (topology == "cluster" and int(db)):
-            raise _refuse("must give the database as a number, and Cluster has only database 0")
+            raise _invalid("must give the database as a number, and Cluster has only database 0")
 
-        username, _, password = userinfo.partition(":")
-        login = _login(options.pop("username", unquote(username)), options.pop("password", unquote(password)))
-        sentinel_login = {}
-        if topology == "sentinel":
-            sentinel_login = _login(
-                options.pop("sentinel_username", ""), options.pop("sentinel_password", "")
-            )
+        login = _take_login(options, "", userinfo)
+        sentinel_login = _take_login(options, "sentinel_") if topology == "sentinel" else {}
         tls_options = _take_tls_options(options) if scheme.startswith("rediss") else {}
         if options:
-            raise _refuse(
-                "has an option that its scheme does not take; known are db, username, password, "
-                f"with TLS {', '.join(_TLS_FILES)} and ssl_check_hostname, "
-                "and with Sentinel sentinel_username and sentinel_password"
+            raise _invalid(
+                "has an option that its scheme does not take. All schemes take db, username and password. "
+                f"TLS adds {', '.join(_TLS_FILES)} and ssl_check_hostname. "
+                "Sentinel adds sentinel_username and sentinel_password"
             )
-        return cls(scheme, nodes or (), path, int(db), login, sentinel_login, tls_options)
+        return cls(scheme, nodes, path, int(db), login, sentinel_login, tls_options)
 
 
-def _login(username: str, password: str) -> dict[str, Any]:
-    return {"username": username or None, "password": password or None}
+def _take_login(options: dict[str, str], prefix: str, userinfo: str = "") -> dict[str, Any]:
+    """Remove the user name and the password from ``options``. They default to those in ``userinfo``."""
+    username, _, password = userinfo.partition(":")
+    defaults = {"username": unquote(username), "password": unquote(password)}
+    return {name: options.pop(prefix + name, default) or None for name, default in defaults.items()}
 
 
 def _parse_nodes(hosts: str, topology: Topology) -> tuple[tuple[str, int], ...]:
@@ -102,19 +101,22 @@ def _parse_nodes(hosts: str, topology: Topology) -> tuple[tuple[str, int], ...]:
     for host in hosts.split(","):
         match = _NODE.fullmatch(host)
         if match is None or not 0 < int(match[3] or 1) < 2**16:
-            raise _refuse("must name its servers as host or host:port, and have its password percent-encoded")
+            raise _invalid(
+                "must name its servers as host or host:port, and have its password percent-encoded"
+            )
         nodes.append((match[1] or match[2], int(match[3] or (26379 if topology == "sentinel" else 6379))))
     if len(nodes) > 1 and topology == "standalone":
-        raise _refuse("names several servers, which needs redis+sentinel:// or redis+cluster://")
+        raise _invalid("names several servers, which needs redis+sentinel:// or redis+cluster://")
     return tuple(nodes)
 
 
 def _parse_path(path: str, topology: Topology) -> tuple[str, str]:
+    """Return Sentinel's name for the primary, and the database number. Either may be empty."""
     if topology != "sentinel":
         return "", path.strip("/")
     service, _, db = path.strip("/").partition("/")
     if not service:
-        raise _refuse("must end in the name of Sentinel's primary: redis+sentinel://host:26379/mymaster")
+        raise _invalid("must end in the name of Sentinel's primary: redis+sentinel://host:26379/mymaster")
     return unquote(service), db
 
 
@@ -122,8 +124,8 @@ def _take_tls_options(options: dict[str, str]) -> dict[str, Any]:
     taken: dict[str, Any] = {name: options.pop(name) for name in _TLS_FILES if name in options}
     for name, file in taken.items():
         if not Path(file).is_file():
-            raise _refuse(f"gives {name}, but there is no such file")
+            raise _invalid(f"gives {name}, but there is no such file")
     check_hostname = options.pop("ssl_check_hostname", "true").lower()
     if check_hostname not in ("true", "false"):
-        raise _refuse("must give ssl_check_hostname as true or false")
+        raise _invalid("must give ssl_check_hostname as true or false")
     return {**taken, "ssl_check_hostname": check_hostname == "true"}
