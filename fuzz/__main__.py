@@ -1,6 +1,6 @@
-"""A bounded atheris run on one parser: ``python -m fuzz TARGET [SECONDS]``.
+"""Fuzz one parser with atheris for a limited time: ``python -m fuzz TARGET [SECONDS]``.
 
-A finding is written to ``crash-*`` in a scratch folder, whose name is printed. Mend the fault, then add the
+A finding is written to ``crash-*`` in a scratch folder, whose name is printed. Fix the bug, then add the
 input to ``tests/formats/test_fuzz_findings.py``.
 """
 
@@ -12,7 +12,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
-# As plain Python the JSON scanner is traced, and a read past its buffer is an IndexError.
+# Without the compiler, atheris can trace the JSON scanner, and a read past its buffer raises IndexError.
 os.environ["NUMBA_DISABLE_JIT"] = "1"
 
 import atheris
@@ -20,6 +20,7 @@ import atheris
 with atheris.instrument_imports(include=["isosketch.formats"]):
     import isosketch.formats.bodies
     import isosketch.formats.files
+    import isosketch.formats.npz
     import isosketch.formats.parquet  # noqa: F401
 
 from fuzz.seeds import seeds

@@ -1,4 +1,4 @@
-"""What must hold for any bytes at all: a finite batch of the right width, or one of our own errors.
+"""The fuzzer's check: any bytes must give a finite batch of the right width, or an isosketch error.
 
 The first byte of an input picks the width and the options. The tests replay past findings through ``check``.
 """
@@ -12,9 +12,11 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
+from isosketch import Spec, wire
 from isosketch.errors import InvalidInput
 from isosketch.formats import bodies
-from isosketch.formats.files import ReadOptions, open_batches, open_output
+from isosketch.formats.files import open_batches, open_output
+from isosketch.formats.options import ReadOptions
 
 OPTIONS = [
     ReadOptions(),
@@ -26,9 +28,10 @@ OPTIONS = [
     ReadOptions(delimiter="semicolon", decimal="comma"),
     ReadOptions(skip_lines=1, charset="cp1252"),
 ]
+CODEC = Spec.parse({"input_dim": 3, "output_dim": 1, "seed": 1}).codec
 OUTPUTS = ["jsonl", "csv", "npz", "pgvector"]
-BODY_TYPES = {"json": bodies.JSON, "jsonl": bodies.JSONL, "csv": bodies.CSV, "npy": bodies.NPY}
-# "arrays" is an .npz whose members are fuzzed inside a sound archive, since a checksum would stop them.
+BODY_TYPES = {"json": wire.JSON, "jsonl": wire.JSONL, "csv": wire.CSV, "npy": wire.NPY}
+# "arrays" is an .npz whose members are fuzzed inside a valid archive, to get past its checksums.
 TARGETS = [*BODY_TYPES, "fvecs", "npz", "arrays", "parquet"]
 MEMBER = b"\n--"
 
@@ -76,7 +79,7 @@ def archive(data):
 
 
 def read_and_write(file_format, data, input_dim, options, output_format):
-    """The file's chunks, or None if it is refused. Its other columns go through a writer."""
+    """The file's chunks, or None if it is rejected. Its other columns are passed to a writer."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, f"in.{file_format}")).write_bytes(data)
         batches = []
@@ -95,7 +98,7 @@ def read_and_write(file_format, data, input_dim, options, output_format):
             batches.append(vectors)
         if chunks and chunks[0].columns:
             try:
-                with open_output(Path(folder, f"out.{output_format}"), output_dim=1) as output:
+                with open_output(Path(folder, f"out.{output_format}"), CODEC) as output:
                     output.write(np.zeros((batches[0].shape[0], 1), np.float32), chunks[0].columns)
             except InvalidInput as error:
                 error.detail.encode()

@@ -1,4 +1,4 @@
-"""Rows as they travel between a client and the service: media types, the ``.npy`` header, and bodies."""
+"""How rows travel between a client and the service: media types, the ``.npy`` header, and body encodings."""
 
 import binascii
 import functools
@@ -20,11 +20,12 @@ RAW = "application/octet-stream"
 CSV = "text/csv"
 TSV = "text/tab-separated-values"
 JSONL = "application/x-ndjson"
-ANSWER_TYPES = (JSON, NPY, RAW)
+RESPONSE_TYPES = (JSON, NPY, RAW)
+# An upper bound on the bytes of a body that are not rows.
 ENVELOPE_NBYTES = 256
 
-# Most readers parse a number as float64 and then round to float32. Trying every float32 shows that only
-# this one and its negative have a shortest form that lands on a tie there and comes back as the neighbour.
+# Most JSON parsers read a number as float64, which is then rounded to float32. For exactly one float32 and
+# its negative, the shortest decimal form then gives the neighbouring value. A search of all float32 found it.
 _TIE, _CLEAR_OF_TIE = b"7.038531e-26", b"7.0385307e-26"
 
 MAGIC = b"\x93NUMPY"
@@ -38,6 +39,8 @@ _PLAIN_DTYPE = re.compile(
 
 
 class Header(NamedTuple):
+    """The header of an .npy file. ``offset`` is the position of the first value."""
+
     dtype: np.dtype[Any]
     fortran_order: bool
     shape: tuple[int, ...]
@@ -48,7 +51,8 @@ class Header(NamedTuple):
         return math.prod(self.shape) * self.dtype.itemsize
 
 
-def _header_end(start: bytes) -> tuple[int, int]:
+def _header_span(start: bytes) -> tuple[int, int]:
+    """Where the header's text begins and ends, given the file's first 12 bytes."""
     if not start.startswith(MAGIC):
         found = "a zip archive such as .npz" if start.startswith(b"PK") else repr(start[:8])
         raise MalformedBody(f"expected an .npy file, which starts with \\x93NUMPY, found {found}")
@@ -65,7 +69,7 @@ def _header_end(start: bytes) -> tuple[int, int]:
 
 @functools.lru_cache(maxsize=64)
 def _parse_header(data: bytes) -> Header:
-    begin, end = _header_end(data[:12])
+    begin, end = _header_span(data[:12])
     if len(data) < end:
         raise MalformedBody("the .npy header is cut off")
     text = data[begin:].decode("latin-1")
@@ -84,36 +88,34 @@ def not_numbers(found: object) -> InvalidBatch:
 
 
 def header_of(body: bytes | memoryview) -> Header:
-    return _parse_header(bytes(body[: _header_end(bytes(body[:12]))[1]]))
+    return _parse_header(bytes(body[: _header_span(bytes(body[:12]))[1]]))
 
 
 def read_header(stream: IO[bytes]) -> Header:
     start = stream.read(12)
-    return _parse_header(start + stream.read(_header_end(start)[1] - 12))
+    return _parse_header(start + stream.read(_header_span(start)[1] - 12))
 
 
 def write_header(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
-    """Always 128 bytes, so that it can be written again once the number of rows is known."""
+    """An .npy header of exactly 128 bytes, so that it can be overwritten once the row count is known."""
     text = f"{{'descr': '{dtype.str}', 'fortran_order': False, 'shape': {shape}, }}"
     return MAGIC + b"\x01\x00\x76\x00" + text.ljust(117).encode() + b"\n"
 
 
 def check_nbytes(header: Header, found: int) -> None:
     if found != header.nbytes:
+        cause = (
+            "the data is cut off, or the header is wrong" if found < header.nbytes else "the header is wrong"
+        )
         raise MalformedBody(
-            f"the .npy header promises shape {header.shape} of {header.dtype.name}, which is {header.nbytes} "
-            f"bytes, but {found} follow it: "
-            + (
-                "the data is cut off, or the header is wrong"
-                if found < header.nbytes
-                else "the header is wrong"
-            )
+            f"the .npy header states shape {header.shape} of {header.dtype.name}, which is {header.nbytes} "
+            f"bytes, but {found} bytes follow it: {cause}"
         )
 
 
 @functools.lru_cache(maxsize=32)
 def negotiate(accept: str | None) -> str:
-    """The answer type that an Accept header ranks highest: by quality, then named before matched by ``*``."""
+    """The response type that an Accept header prefers. At equal quality, a named type beats a wildcard."""
     if not accept or not accept.strip():
         return JSON
     ranges: dict[str, tuple[float, int]] = {}
@@ -131,9 +133,9 @@ def negotiate(accept: str | None) -> str:
                 return ranges[name][0], -vagueness, ranges[name][1]
         return 0.0, 0, 0
 
-    best = max(ANSWER_TYPES, key=rank)
+    best = max(RESPONSE_TYPES, key=rank)
     if not rank(best)[0] > 0:
-        raise NotAcceptable(f"Accept is {quote(accept)}; expected one of {', '.join(ANSWER_TYPES)}")
+        raise NotAcceptable(f"Accept is {quote(accept)}; expected one of {', '.join(RESPONSE_TYPES)}")
     return best
 
 
@@ -142,7 +144,7 @@ def little_endian(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def json_numbers(array: NDArray[Any]) -> bytes:
-    """A JSON list, or list of lists, whose numbers read back to the very same values."""
+    """A JSON list, or list of lists, whose numbers parse to exactly the values of ``array``."""
     if array.dtype == np.float16:
         array = array.astype(np.float32)
     text = orjson.dumps(np.ascontiguousarray(array), option=orjson.OPT_SERIALIZE_NUMPY)
@@ -152,7 +154,7 @@ def json_numbers(array: NDArray[Any]) -> bytes:
 def write_sketches(
     sketches: NDArray[Any], media_type: str, *, base64: bool = False, fields: Mapping[str, Any] | None = None
 ) -> bytes | memoryview:
-    """The body of an answer. ``fields`` stand beside ``vectors`` in JSON; binary formats leave them out."""
+    """The body of a response. In JSON, ``fields`` come before ``vectors``. Binary formats leave them out."""
     if media_type != JSON:
         sketches = little_endian(sketches)
         data = sketches.reshape(-1).view(np.uint8).data
@@ -161,7 +163,7 @@ def write_sketches(
     if base64:
         vectors = [binascii.b2a_base64(row.data, newline=False).decode() for row in little_endian(sketches)]
     else:
-        # In slices, so that other threads get the GIL while a large answer is written.
+        # A large response is written in blocks, so that other threads can take the GIL in between.
         step = 2**16 // max(1, sketches.shape[1]) + 1
         if len(sketches) <= step:
             vectors = orjson.Fragment(json_numbers(sketches))
@@ -172,7 +174,7 @@ def write_sketches(
 
 
 def response_nbytes(rows: int, width: int, dtype: DTypeLike, media_type: str, base64: bool = False) -> int:
-    """An upper bound on the size of ``write_sketches``' result, a certificate aside."""
+    """An upper bound on the size of the body that ``write_sketches`` makes, not counting a certificate."""
     dtype = np.dtype(dtype)
     row_nbytes = width * dtype.itemsize
     if media_type == JSON and base64:
@@ -183,11 +185,8 @@ def response_nbytes(rows: int, width: int, dtype: DTypeLike, media_type: str, ba
     return rows * row_nbytes + ENVELOPE_NBYTES
 
 
-answer_nbytes = response_nbytes
-
-
 def encode_batch(batch: Batch) -> tuple[str, bytes]:
-    """The content type and body that send a batch: .npy if it is dense, JSON if it is sparse."""
+    """The media type and the body of a request: .npy for a dense batch, and JSON for a sparse one."""
     if isinstance(batch, np.ndarray):
         return NPY, bytes(write_sketches(batch, NPY))
     rows = (
@@ -198,10 +197,11 @@ def encode_batch(batch: Batch) -> tuple[str, bytes]:
 
 
 def encoded_row_nbytes(batch: Batch) -> NDArray[np.int64]:
-    """An upper bound on each row's share of ``encode_batch``; ``ENVELOPE_NBYTES`` comes on top once."""
+    """An upper bound on each row's bytes in ``encode_batch``. Add ``ENVELOPE_NBYTES`` once for a body."""
     if isinstance(batch, np.ndarray):
         return np.full(len(batch), 4 * batch.shape[1], np.int64)
-    return np.diff(batch.indptr).astype(np.int64) * (11 + 18) + 27
+    index_nbytes, value_nbytes, row_nbytes = 11, 18, len('{"indices":[],"values":[]},')
+    return np.diff(batch.indptr).astype(np.int64) * (index_nbytes + value_nbytes) + row_nbytes
 
 
 def decode_sketches(body: bytes) -> NDArray[Any]:

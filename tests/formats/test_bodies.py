@@ -1,3 +1,4 @@
+import binascii
 import gzip
 import io
 import json
@@ -17,8 +18,10 @@ from isosketch.errors import (
     NotAcceptable,
     UnsupportedFormat,
 )
-from isosketch.formats import bodies
-from isosketch.formats.bodies import CSV, JSON, JSONL, NPY, RAW, ReadLimits, ReadOptions, read_batch
+from isosketch.formats import FORMATS, bodies
+from isosketch.formats.bodies import read_batch
+from isosketch.formats.options import ReadOptions
+from isosketch.wire import CSV, JSON, JSONL, NPY, RAW
 
 X = np.arange(12, dtype=np.float32).reshape(4, 3)
 TIE = np.array([0x15AE43FD, 0x95AE43FD], np.uint32).view(np.float32)
@@ -60,7 +63,7 @@ def test_binary_float32_is_not_copied_in_or_out(content_type, body):
     batch = read_batch(body, content_type, 3)
     assert np.array_equal(batch, X)
     assert np.shares_memory(batch, np.frombuffer(body, np.uint8))
-    assert np.shares_memory(np.frombuffer(bodies.write_sketches(batch, RAW), np.uint8), batch)
+    assert np.shares_memory(np.frombuffer(wire.write_sketches(batch, RAW), np.uint8), batch)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +76,7 @@ def test_binary_float32_is_not_copied_in_or_out(content_type, body):
             saved(X).replace(b"(4, 3), }" + b" " * 12, b"(4000000000000, 3), }"),
             NPY,
             MalformedBody,
-            "promises",
+            "states shape",
         ),
         (saved(X).replace(b"(4, 3), ", b"(-4, 3),"), NPY, MalformedBody, "no valid"),
         (saved(np.array([[1, None, 3]], object)), NPY, InvalidBatch, "pickled"),
@@ -94,19 +97,19 @@ def test_binary_float32_is_not_copied_in_or_out(content_type, body):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_bad_body_is_refused_with_the_cause(body, content_type, kind, message):
+def test_a_bad_body_is_rejected_with_the_cause(body, content_type, kind, message):
     with pytest.raises(kind, match=message):
         read_batch(body, content_type, 3)
 
 
-def test_countless_rows_of_no_width_are_refused():
+def test_countless_rows_of_no_width_are_rejected():
     with pytest.raises(InvalidBatch, match="found 0 values"):
         read_batch(saved(np.empty((10**12, 0))), NPY, None)
 
 
 def test_blank_lines_are_no_way_around_the_row_limit():
     with pytest.raises(LimitExceeded, match="lines"):
-        read_batch(b"\n" * 2**20, CSV, 3, limits=ReadLimits(max_rows=1000))
+        read_batch(b"\n" * 2**20, CSV, 3, max_rows=1000)
 
 
 def test_raw_rows_need_a_width_and_only_one():
@@ -117,15 +120,15 @@ def test_raw_rows_need_a_width_and_only_one():
         read_batch(X.tobytes(), RAW, 3, ReadOptions(input_dim=6))
 
 
-@pytest.mark.parametrize("limits", [ReadLimits(max_rows=3), ReadLimits(max_values=11)])
 @pytest.mark.parametrize(
     ("content_type", "body"),
     [(NPY, saved(X)), (RAW, X.tobytes()), (CSV, b"5,2,3\n" * 4), (JSONL, b"[1,2,3]\n" * 4)],
     ids=["npy", "raw", "csv", "jsonl"],
 )
-def test_limits_hold_for_every_format(content_type, body, limits):
+def test_the_row_limit_holds_for_every_format(content_type, body):
+    assert len(read_batch(body, content_type, 3, max_rows=4)) == 4
     with pytest.raises(LimitExceeded):
-        read_batch(body, content_type, 3, limits=limits)
+        read_batch(body, content_type, 3, max_rows=3)
 
 
 @pytest.mark.parametrize(
@@ -165,24 +168,35 @@ def test_the_memory_estimate_covers_the_most_compact_bodies(content_type, body):
         (f"{JSON};q=0, application/*", NPY),
     ],
 )
-def test_accept_picks_the_answer(accept, expected):
-    assert bodies.negotiate(accept) == expected
+def test_accept_picks_the_response(accept, expected):
+    assert wire.negotiate(accept) == expected
 
 
 @pytest.mark.parametrize("accept", ["text/csv", "*/*;q=0", f"{JSON};q=nan", ";;"])
-def test_an_answer_that_cannot_be_written_is_refused(accept):
+def test_an_response_that_cannot_be_written_is_rejected(accept):
     with pytest.raises(NotAcceptable):
-        bodies.negotiate(accept)
+        wire.negotiate(accept)
 
 
 def test_json_numbers_read_back_through_float64_to_the_same_float32():
     assert np.float32(float("7.038531e-26")) != TIE[0]
     values = np.tile(random_floats(50_000), (3, 1))
-    body = bodies.write_sketches(values, JSON, fields={"projection_id": "7.038531e-26"})
+    body = wire.write_sketches(values, JSON, fields={"projection_id": "7.038531e-26"})
     answer = json.loads(body)
     assert np.array(answer["vectors"]).astype(np.float32).tobytes() == values.tobytes()
     assert read_batch(body, JSON, None).tobytes() == values.tobytes()
     assert answer["projection_id"] == "7.038531e-26"
+
+
+def decode(body, media_type, base64, dtype):
+    if media_type == NPY:
+        sketches = wire.decode_sketches(body)
+        assert sketches.flags.writeable
+        return sketches
+    if media_type == RAW:
+        return np.frombuffer(body, dtype)
+    rows = json.loads(body)["vectors"]
+    return np.frombuffer(b"".join(map(binascii.a2b_base64, rows)), dtype) if base64 else np.array(rows, dtype)
 
 
 @pytest.mark.parametrize(
@@ -199,16 +213,21 @@ def test_json_numbers_read_back_through_float64_to_the_same_float32():
     ids=lambda sketches: f"{sketches.dtype}{sketches.shape}",
 )
 @pytest.mark.parametrize(("media_type", "base64"), [(JSON, False), (JSON, True), (NPY, False), (RAW, False)])
-def test_every_output_type_survives_every_answer_format_within_its_size_bound(sketches, media_type, base64):
-    body = bytes(bodies.write_sketches(sketches, media_type, base64=base64))
-    assert len(body) <= bodies.answer_nbytes(*sketches.shape, sketches.dtype, media_type, base64)
-    decoded = wire.decode_sketches(body, media_type, sketches.dtype, sketches.shape[1])
-    assert (decoded.dtype, decoded.shape, decoded.flags.writeable) == (sketches.dtype, sketches.shape, True)
+def test_every_output_type_survives_every_response_format_within_its_size_bound(sketches, media_type, base64):
+    body = bytes(wire.write_sketches(sketches, media_type, base64=base64))
+    assert len(body) <= wire.response_nbytes(*sketches.shape, sketches.dtype, media_type, base64)
+    decoded = decode(body, media_type, base64, sketches.dtype).reshape(-1, sketches.shape[1])
+    assert (decoded.dtype, decoded.shape) == (sketches.dtype, sketches.shape)
     assert decoded.tobytes() == sketches.tobytes()
 
 
+def test_the_table_of_formats_and_the_client_use_the_same_media_types():
+    usual = {entry.media_types[0] for entry in FORMATS.values() if entry.media_types}
+    assert usual == {JSON, JSONL, CSV, wire.TSV, NPY, RAW}
+
+
 def test_numpy_reads_our_npy():
-    assert np.array_equal(np.load(io.BytesIO(bodies.write_sketches(X, NPY))), X)
+    assert np.array_equal(np.load(io.BytesIO(wire.write_sketches(X, NPY))), X)
 
 
 @pytest.mark.parametrize("sparse", [False, True])

@@ -5,9 +5,11 @@ import pytest
 import scipy.sparse
 
 from isosketch.errors import InvalidInput
-from isosketch.formats.bodies import CSV, ReadOptions, read_batch
+from isosketch.formats.bodies import read_batch
+from isosketch.formats.options import ReadOptions
 from isosketch.formats.reading import ReadState, assemble
 from isosketch.formats.text.delimited import read_table
+from isosketch.wire import CSV
 from tests.support import needs
 
 X = np.array([[0.5, -1.25, 3.5], [0.25, 2.5, -0.125], [1.5, 0.75, 6.25]], np.float32)
@@ -232,7 +234,7 @@ def test_a_bad_cell_is_never_a_header_or_an_id(bad, head, column, row, input_dim
     ],
     ids=lambda value: repr(value)[:30],
 )
-def test_a_bad_table_is_refused_with_the_cause(text, message):
+def test_a_bad_table_is_rejected_with_the_cause(text, message):
     with pytest.raises(InvalidInput, match=message):
         read(text)
 

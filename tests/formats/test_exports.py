@@ -8,8 +8,10 @@ import pytest
 
 import isosketch
 from isosketch.errors import InvalidBatch, InvalidOption, MalformedBody
-from isosketch.formats.bodies import JSON, JSONL, NPY, RAW, read_batch
+from isosketch.formats.bodies import read_batch
 from isosketch.formats.files import open_batches, open_output, read_file
+from isosketch.wire import JSON, JSONL, NPY, RAW
+from tests.support.codecs import codec
 
 X = np.random.default_rng(0).standard_normal((4, 3)).astype(np.float32)
 ROWS = X.tolist()
@@ -41,7 +43,7 @@ def test_text_from_copy_goes_back_to_copy_as_it_came(tmp_path):
     rows = [f"{i}\t{text}\t{row}" for i, (text, row) in enumerate(zip(texts, ROWS, strict=True))]
     chunk = whole(tmp_path / "in.copy", "\n".join(rows))
     assert chunk.columns["column_1"] == [None, "a\tb\nc", r"\N and \n", '"quoted" text']
-    with open_output(tmp_path / "out.pgvector", output_dim=3) as output:
+    with open_output(tmp_path / "out.pgvector", codec(3)) as output:
         output.write(X, chunk.columns)
     assert [line.split("\t")[1] for line in (tmp_path / "out.pgvector").read_text().splitlines()] == texts
 

@@ -3,6 +3,9 @@ import gzip
 import importlib.util
 import io
 import json
+import re
+import subprocess
+import sys
 import tracemalloc
 import zipfile
 
@@ -12,9 +15,12 @@ import scipy.sparse
 
 import isosketch
 from isosketch.errors import InvalidBatch, InvalidInput, LimitExceeded, MalformedBody, UnsupportedFormat
-from isosketch.formats import files, reading
-from isosketch.formats.files import INPUT_FORMATS, ReadOptions, open_batches, open_output, read_file
+from isosketch.formats import FORMATS, reading
+from isosketch.formats.files import open_batches, open_output, read_file
+from isosketch.formats.options import ReadOptions
+from isosketch.formats.text import decoding
 from tests.support import needs
+from tests.support.codecs import codec
 
 X = np.random.default_rng(0).standard_normal((50, 6)).astype(np.float32)
 IDS = [f"doc-{i}" for i in range(len(X))]
@@ -57,7 +63,7 @@ def column(chunks, name):
     return [str(value) for chunk in chunks for value in chunk.columns[name]]
 
 
-@pytest.mark.parametrize("file_format", INPUT_FORMATS)
+@pytest.mark.parametrize("file_format", FORMATS)
 def test_every_file_type_streams_its_rows_and_ids(tmp_path, file_format):
     with open_batches(save(tmp_path / f"x.{file_format}"), 6 if file_format == "raw" else None) as source:
         assert source.input_dim == 6
@@ -70,7 +76,7 @@ def test_every_file_type_streams_its_rows_and_ids(tmp_path, file_format):
         assert column(chunks, "id") == IDS
 
 
-@pytest.mark.parametrize("file_format", INPUT_FORMATS)
+@pytest.mark.parametrize("file_format", FORMATS)
 def test_an_error_names_the_file_and_the_row_in_the_whole_file(tmp_path, file_format):
     bad = X.copy()
     bad[37, 4] = np.nan
@@ -79,14 +85,14 @@ def test_an_error_names_the_file_and_the_row_in_the_whole_file(tmp_path, file_fo
     assert (caught.value.context["row"], caught.value.context["column"]) == (37, 4)
 
 
-@pytest.mark.parametrize("file_format", sorted(set(INPUT_FORMATS) - {"raw"}))
-def test_a_wrong_width_is_refused_on_opening(tmp_path, file_format):
+@pytest.mark.parametrize("file_format", sorted(set(FORMATS) - {"raw"}))
+def test_a_wrong_width_is_rejected_on_opening(tmp_path, file_format):
     with pytest.raises(InvalidBatch, match="found 6 values, expected 9"):
         open_batches(save(tmp_path / f"x.{file_format}"), 9).__enter__()
 
 
-@pytest.mark.parametrize("file_format", INPUT_FORMATS)
-def test_a_file_that_is_cut_off_is_refused(tmp_path, file_format):
+@pytest.mark.parametrize("file_format", FORMATS)
+def test_a_file_that_is_cut_off_is_rejected(tmp_path, file_format):
     path = save(tmp_path / f"x.{file_format}")
     path.write_bytes(path.read_bytes()[:-45])
     with pytest.raises(InvalidInput, match=r"cut off|cells"):
@@ -124,25 +130,25 @@ def test_gzipped_text_is_read_and_checked(tmp_path, name):
         read_file(path)
 
 
-def test_a_gzip_bomb_is_refused(tmp_path):
+def test_a_gzip_bomb_is_rejected(tmp_path):
     (path := tmp_path / "x.jsonl.gz").write_bytes(gzip.compress(b" " * 2**22) * 1000)
     with pytest.raises(LimitExceeded, match="unpack"):
         read_file(path)
 
 
-def test_an_npz_bomb_is_refused_before_it_is_unpacked(tmp_path):
+def test_an_npz_bomb_is_rejected_before_it_is_unpacked(tmp_path):
     np.savez_compressed(path := tmp_path / "x.npz", x=np.zeros((2**15, 600), np.float32))
     with pytest.raises(LimitExceeded, match="unpack"):
         open_batches(path).__enter__()
 
 
-def test_a_sparse_matrix_of_countless_empty_rows_is_refused(tmp_path):
+def test_a_sparse_matrix_of_countless_empty_rows_is_rejected(tmp_path):
     scipy.sparse.save_npz(path := tmp_path / "x.npz", scipy.sparse.coo_array((10**12, 6)))
     with pytest.raises(LimitExceeded):
         read_file(path)
 
 
-def test_compression_that_cannot_be_read_in_bounded_steps_is_refused(tmp_path):
+def test_compression_that_cannot_be_read_in_bounded_steps_is_rejected(tmp_path):
     with zipfile.ZipFile(path := tmp_path / "x.npz", "w", zipfile.ZIP_BZIP2) as archive:
         archive.write(save(tmp_path / "x.npy"), "x.npy")
     with pytest.raises(UnsupportedFormat, match="deflate"):
@@ -187,7 +193,7 @@ def test_scipy_sparse_files_stay_sparse(tmp_path, kind, layout):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"indices": [1, 1, 2]}, "row 0: index 1 is repeated"),
+        ({"indices": [1, 1, 2]}, "x.npz: row 0, column 1: index 1 is repeated"),
         ({"indices": [0, 1, 6]}, "row 1: found index 6"),
         ({"indptr": [0, 4, 3]}, "indptr"),
         ({"indptr": [0, 1, 2]}, "indptr"),
@@ -196,7 +202,7 @@ def test_scipy_sparse_files_stay_sparse(tmp_path, kind, layout):
         ({"format": "dia"}, "tocsr"),
     ],
 )
-def test_a_broken_sparse_matrix_is_refused(tmp_path, change, message):
+def test_a_broken_sparse_matrix_is_rejected(tmp_path, change, message):
     arrays = {"format": "csr", "shape": [2, 6], "indptr": [0, 2, 3], "indices": [0, 1, 2], "data": [1, 2, 3]}
     np.savez(path := tmp_path / "x.npz", **arrays | change)
     with pytest.raises(InvalidInput, match=message):
@@ -210,20 +216,20 @@ def test_parquet_without_pyarrow_says_what_to_install(tmp_path, monkeypatch):
         read_file(path)
 
 
-@pytest.mark.parametrize("file_format", sorted(set(INPUT_FORMATS) - {"parquet"}))
+@pytest.mark.parametrize("file_format", sorted(set(FORMATS) - {"parquet"}))
 def test_memory_does_not_grow_with_the_file(tmp_path, file_format, monkeypatch):
-    monkeypatch.setattr(files, "BLOCK_NBYTES", 2**14)
+    monkeypatch.setattr(decoding, "BUFFER_NBYTES", 2**14)
 
     def peak(n_chunks):
         path = tmp_path / f"x.{file_format}"
-        with open_output(path, output_dim=256) as output:
+        with open_output(path, codec(256)) as output:
             for _ in range(n_chunks):
                 output.write(np.full((16, 256), 0.123456789, np.float32), {"id": IDS[:16]})
         tracemalloc.start()
         try:
             with (
                 open_batches(path, 256) as source,
-                open_output(tmp_path / f"y.{file_format}", output_dim=256) as output,
+                open_output(tmp_path / f"y.{file_format}", codec(256)) as output,
             ):
                 for chunk in source:
                     output.write(chunk.vectors, chunk.columns)
@@ -243,3 +249,34 @@ def test_the_public_reader_takes_the_command_s_options_and_names_a_wrong_one(tmp
     assert isosketch.read_vectors(path, id_columns="year").tolist() == [[1.5, 2]]
     with pytest.raises(InvalidInput, match="option ids: "):
         isosketch.read_vectors(path, ids="year")
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "place", "context"),
+    [
+        ("x.csv", b"a,b\n1.5,2\n1.5,x\n", "row 1 (line 3), column 1", {"row": 1, "line": 3, "column": 1}),
+        ("x.csv", b"0,1\n1,2\n", "line 1", {"line": 1}),
+        ("x.csv", b'1.5,2\n"1.5,2\n', "line 2", {"line": 2}),
+        ("x.json", b"[[1, 2],\n[3, 4]]x", "line 2", {"line": 2}),
+        ("x.json", b'{"vectors": [[1, 2]],\n"certificate": {"a": 1, "a": 2}}', "line 2", {"line": 2}),
+        ("x.jsonl", b'[1, 2]\n{"vector": [1, 2], "a": 1, "a": 2}', "row 1 (line 2)", {"row": 1, "line": 2}),
+        ("x.raw", bytes(12), "row 1", {"row": 1}),
+    ],
+)
+def test_an_error_has_its_place_as_data_and_names_it_once(tmp_path, name, data, place, context):
+    (path := tmp_path / name).write_bytes(data)
+    with pytest.raises(InvalidInput) as caught:
+        read_file(path, 2)
+    error = caught.value
+    assert error.context == {"file": str(path), **context}
+    assert error.detail == f"{path}: {place}: {error.problem}"
+    assert not re.search(r"\b(row|line) [0-9]", error.problem)
+
+
+def test_the_table_of_formats_loads_no_numpy_and_only_parquet_loads_pyarrow():
+    code = (
+        "import sys, isosketch.formats; assert 'numpy' not in sys.modules; "
+        "import isosketch.formats.files, isosketch.formats.bodies, isosketch.formats.npz; "
+        "assert 'pyarrow' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

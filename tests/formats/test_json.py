@@ -8,9 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from isosketch.errors import InvalidBatch, InvalidInput, InvalidOption, LimitExceeded, MalformedBody
-from isosketch.formats.bodies import JSON, JSONL, ReadLimits, ReadOptions, read_batch
+from isosketch.formats.bodies import read_batch
+from isosketch.formats.options import ReadOptions
 from isosketch.formats.reading import CHUNK_ROWS, ReadState, assemble, gather
 from isosketch.formats.text.json_documents import read_json
+from isosketch.wire import JSON, JSONL
 
 ROWS = [[0.5, -1.25, 3.0], [0.1, 0.0, 1e-40]]
 X = np.array(ROWS, np.float32)
@@ -38,7 +40,7 @@ SAME_ROWS = {
     "mixed": {"vectors": [b64(ROWS[0]), {"indices": [2, 0], "values": [1e-40, 0.1]}]},
     "sparse first": {"vectors": [{"indices": [0, 1, 2], "values": ROWS[0]}, ROWS[1]]},
     "bare list": ROWS,
-    "our own answer": {"projection_id": "prj_1", "vectors": ROWS, "certificate": {"verdict": "holds"}},
+    "our own response": {"projection_id": "prj_1", "vectors": ROWS, "certificate": {"verdict": "holds"}},
     "openai": openai(ROWS),
     "openai base64": openai([b64(row) for row in ROWS]),
     "openai out of order": openai(ROWS, (1, 0)),
@@ -147,13 +149,13 @@ def test_an_integer_too_long_for_64_bits_is_still_a_number():
         ('{"indices": [1], "values": []}', None, "1 indices and 0 values"),
         ('{"indices": [1]}', None, "without"),
         ('{"index": [0, 1, 2], "values": [1, 2, 3]}', None, "could each be the vector"),
-        ('{"indices": [1], "values": [1], "values": [2]}', None, "twice"),
+        ('{"indices": [1], "values": [1], "values": [2]}', None, "more than once"),
         ('{"x": 1, "y": 2, "z": 3}', None, "--vector-column"),
         ("[" * 100_000, None, "nested more than 32 deep"),
     ],
     ids=lambda value: str(value)[:30],
 )
-def test_a_bad_row_is_refused_with_its_place_and_what_was_found(row, column, found):
+def test_a_bad_row_is_rejected_with_its_place_and_what_was_found(row, column, found):
     with pytest.raises(InvalidInput) as caught:
         read(f'{{"vectors": [[1, 2, 3], {row}]}}'.encode())
     assert caught.value.detail.startswith("row 1" + ("" if column in (None, 1) else f", column {column}"))
@@ -164,12 +166,12 @@ def test_a_bad_row_is_refused_with_its_place_and_what_was_found(row, column, fou
 def test_rows_are_counted_across_chunks():
     good = [{"indices": [0], "values": [1]}] * (CHUNK_ROWS + 2)
     assert read([[1, 2, 3]] * CHUNK_ROWS + good).sum() == 6 * CHUNK_ROWS + len(good)
-    with pytest.raises(InvalidBatch, match=f"row {len(good)}: index 1 is repeated"):
+    with pytest.raises(InvalidBatch, match=f"row {len(good)}, column 1: index 1 is repeated"):
         read([*good, {"indices": [1, 1], "values": [1, 1]}])
 
 
 @pytest.mark.parametrize("name", ["lists", "mixed", "openai", "records"])
-def test_a_body_cut_off_anywhere_is_refused(name):
+def test_a_body_cut_off_anywhere_is_rejected(name):
     text = json.dumps(SAME_ROWS[name]).encode()
     for length in range(len(text)):
         with pytest.raises(MalformedBody):
@@ -182,7 +184,7 @@ def test_a_body_cut_off_anywhere_is_refused(name):
         ('{"vectors": [], "eps": 0.1}', InvalidOption, "unknown field 'eps'"),
         ('{"vectors": [], "model": "m"}', InvalidOption, "unknown field 'model'"),
         ('{"vectros": [[1, 2, 3]]}', InvalidOption, "unknown field 'vectros'"),
-        ('{"vectors": [], "vectors": []}', MalformedBody, "twice"),
+        ('{"vectors": [], "vectors": []}', MalformedBody, "more than once"),
         ('{"vectors": null}', InvalidBatch, "null, expected a list"),
         ("{}", InvalidBatch, "missing"),
         ("[[1, 2, 3],]", MalformedBody, "expected a value"),
@@ -195,7 +197,7 @@ def test_a_body_cut_off_anywhere_is_refused(name):
     ],
     ids=lambda value: str(value)[:30],
 )
-def test_a_bad_document_is_refused_with_the_cause(text, kind, message):
+def test_a_bad_document_is_rejected_with_the_cause(text, kind, message):
     with pytest.raises(kind, match=message):
         read(text.encode())
 
@@ -212,14 +214,13 @@ def test_a_null_vector_does_not_hand_its_place_to_another_list():
         read([{"tokens": [7, 8, 9], "embedding": None}])
 
 
-@pytest.mark.parametrize("limits", [ReadLimits(max_rows=2), ReadLimits(max_values=8)])
-def test_limits_stop_the_reading_at_the_row_that_passes_them(limits):
-    assert read_batch(b"[[1,2,3],[1,2,3]]", JSON, 3, limits=limits).shape == (2, 3)
+def test_reading_stops_at_the_first_row_over_the_limit():
+    assert read_batch(b"[[1,2,3],[1,2,3]]", JSON, 3, max_rows=2).shape == (2, 3)
     with pytest.raises(LimitExceeded):
-        read_batch(b"[[1,2,3],[1,2,3],[1,2,3], never read", JSON, 3, limits=limits)
+        read_batch(b"[[1,2,3],[1,2,3],[1,2,3], never read", JSON, 3, max_rows=2)
 
 
-def test_one_endless_row_is_refused_unparsed():
+def test_one_endless_row_is_rejected_unparsed():
     with pytest.raises(LimitExceeded, match="row 0"):
         read(b"[[" + b"0," * 2**20 + b"0]]")
 

@@ -6,8 +6,10 @@ import pytest
 import scipy.sparse
 
 from isosketch.errors import InvalidBatch, InvalidInput, LimitExceeded
-from isosketch.formats.files import ReadOptions, open_batches, open_output, read_file
+from isosketch.formats.files import open_batches, open_output, read_file
+from isosketch.formats.options import ReadOptions
 from tests.support import needs
+from tests.support.codecs import codec
 
 pa = needs.module("pyarrow")
 pq = needs.module("pyarrow.parquet")
@@ -29,7 +31,7 @@ def save(tmp_path):
 
 
 def copy(source_path, output_path):
-    with open_batches(source_path) as source, open_output(output_path, output_dim=3) as output:
+    with open_batches(source_path) as source, open_output(output_path, codec(3)) as output:
         for chunk in source:
             output.write(chunk.vectors, chunk.columns)
     return output_path
@@ -117,7 +119,7 @@ def test_an_index_that_is_damaged_or_of_other_rows_is_not_carried(tmp_path, inde
         ({"name": ["a"]}, "no column of numbers"),
     ],
 )
-def test_a_bad_value_is_refused_with_its_place(save, columns, message):
+def test_a_bad_value_is_rejected_with_its_place(save, columns, message):
     with pytest.raises(InvalidBatch, match=message):
         read_file(save(columns, row_group_size=2), 3)
 
@@ -154,13 +156,13 @@ def test_other_columns_become_plain_json(save, tmp_path):
     }
 
 
-def test_a_bomb_of_repeated_numbers_is_refused(save):
+def test_a_bomb_of_repeated_numbers_is_rejected(save):
     path = save({"v": pa.FixedSizeListArray.from_arrays(np.zeros(2**24 + 2**20, np.int8), 2**20)})
     with pytest.raises(LimitExceeded, match="unpack"):
         open_batches(path).__enter__()
 
 
-def test_a_bomb_of_repeated_text_is_refused(save):
+def test_a_bomb_of_repeated_text_is_rejected(save):
     text = pa.DictionaryArray.from_arrays(np.zeros(8000, np.int32), ["x" * 2**19])
     path = save({"text": text, "v": [ROWS[0]] * 8000}, store_schema=False)
     with pytest.raises(LimitExceeded, match="unpack"):

@@ -7,16 +7,13 @@ import numpy as np
 import pytest
 
 from isosketch.errors import InvalidBatch, InvalidOption, MalformedBody, UnsupportedFormat
-from isosketch.formats.files import (
-    INPUT_FORMATS,
-    OUTPUT_FORMATS,
-    ReadOptions,
-    atomic_file,
-    open_batches,
-    open_output,
-    read_file,
-)
+from isosketch.formats import FORMATS
+from isosketch.formats.atomic import atomic_file
+from isosketch.formats.files import open_batches, open_output, read_file
+from isosketch.formats.options import ReadOptions
+from isosketch.sketch.outputs import Bits
 from tests.support import needs
+from tests.support.codecs import codec
 
 VALUES = np.random.default_rng(0).standard_normal((4, 10)).astype(np.float32)
 VALUES[0, 0] = np.uint32(0x15AE43FD).view(np.float32)
@@ -32,7 +29,7 @@ TEXTS = ["plain", 'a "b",\tc\\', "line\r\nbreak ", "é☃"]
 def write(path, output_type="float32", columns=None):
     if path.suffix == ".parquet":
         needs.module("pyarrow")
-    with open_output(path, output_dim=10, output_type=output_type, projection_id="prj_1") as output:
+    with open_output(path, codec(10, output_type)) as output:
         for part in (slice(0, 3), slice(3, 4)):
             output.write(SKETCHES[output_type][part], {k: v[part] for k, v in (columns or {}).items()})
     return output
@@ -63,7 +60,7 @@ def load(path, dtype):
 
 
 @pytest.mark.parametrize("output_type", SKETCHES)
-@pytest.mark.parametrize("file_format", sorted(set(OUTPUT_FORMATS) - {"fvecs", "pgvector"}))
+@pytest.mark.parametrize("file_format", sorted(set(FORMATS) - {"fvecs", "pgvector"}))
 def test_every_output_type_and_its_columns_survive_every_format(tmp_path, file_format, output_type):
     expected = SKETCHES[output_type]
     output = write(path := tmp_path / f"y.{file_format}", output_type, {"text": TEXTS})
@@ -98,17 +95,17 @@ def test_pgvector_text_escapes_as_copy_requires(tmp_path):
 
 
 @pytest.mark.parametrize("columns", [None, {"id": [3, 1, 2, 9], "text": TEXTS}])
-@pytest.mark.parametrize("file_format", INPUT_FORMATS)
+@pytest.mark.parametrize("file_format", FORMATS)
 def test_what_is_written_can_be_read_again(tmp_path, file_format, columns):
     write(path := tmp_path / f"y.{file_format}", columns=columns)
     assert read_file(path, 10).tobytes() == VALUES.tobytes()
 
 
-@pytest.mark.parametrize("file_format", INPUT_FORMATS)
+@pytest.mark.parametrize("file_format", FORMATS)
 def test_no_rows_make_a_valid_empty_file(tmp_path, file_format):
     if file_format == "parquet":
         needs.module("pyarrow")
-    with open_output(path := tmp_path / f"y.{file_format}", output_dim=10):
+    with open_output(path := tmp_path / f"y.{file_format}", codec(10)):
         pass
     assert read_file(path, 10).shape == (0, 10)
 
@@ -135,7 +132,7 @@ def test_a_column_that_changes_type_is_not_truncated_in_parquet(tmp_path):
 
 def test_a_field_that_appears_late_is_not_lost(tmp_path):
     def write_both(path):
-        with open_output(path, output_dim=10) as output:
+        with open_output(path, codec(10)) as output:
             output.write(VALUES[:1], {"id": [1]})
             output.write(VALUES[:1], {"id": [2], "late": ["x"]})
         return path.read_text()
@@ -149,7 +146,7 @@ def test_text_in_a_legacy_code_page_is_not_guessed_when_it_has_to_be_kept(tmp_pa
     def copy(name, **options):
         with (
             open_batches(tmp_path / "x.csv", 2, ReadOptions(**options)) as source,
-            open_output(tmp_path / name, output_dim=2) as output,
+            open_output(tmp_path / name, codec(2)) as output,
         ):
             for chunk in source:
                 output.write(chunk.vectors, chunk.columns)
@@ -162,13 +159,13 @@ def test_text_in_a_legacy_code_page_is_not_guessed_when_it_has_to_be_kept(tmp_pa
     assert "café,3.0,4.0" in copy("y.csv", charset="cp1252").read_text("utf-8")
 
 
-@pytest.mark.parametrize("file_format", OUTPUT_FORMATS)
+@pytest.mark.parametrize("file_format", FORMATS)
 def test_an_interrupted_run_leaves_the_old_output_and_nothing_else(tmp_path, file_format):
     write(path := tmp_path / f"y.{file_format}", "int8")
     before = path.read_bytes()
 
     def interrupted():
-        with open_output(path, output_dim=10) as output:
+        with open_output(path, codec(10)) as output:
             output.write(VALUES, {"text": TEXTS})
             assert path.read_bytes() == before
             raise KeyboardInterrupt
@@ -188,7 +185,7 @@ def test_the_input_is_never_overwritten_by_any_of_its_names(tmp_path, name):
     (tmp_path / "folder").symlink_to(tmp_path)
     for output, given in [(tmp_path / name, source), (source, tmp_path / name)]:
         with pytest.raises(InvalidOption, match="same file"):
-            open_output(output, output_dim=10, inputs=[given]).__enter__()
+            open_output(output, codec(10), inputs=[given]).__enter__()
     assert source.read_bytes() == b"precious"
 
 
@@ -210,3 +207,31 @@ def test_only_a_file_is_ever_replaced(tmp_path, name):
 def test_an_unknown_extension_names_the_flag(tmp_path):
     with pytest.raises(UnsupportedFormat, match="--output-format"):
         write(tmp_path / "y.csv.gz")
+
+
+class PackedBytes(Bits):
+    """Packed rows whose bits are not signs."""
+
+    signs_only = False
+
+
+def test_packed_rows_that_are_not_signs_are_written_as_bytes(tmp_path):
+    packed = PackedBytes(codec(16, "bits").spec)
+    for name in ("y.fvecs", "y.pgvector"):
+        with open_output(tmp_path / name, packed) as output:
+            output.write(np.array([[1, 254]], np.uint8))
+    assert read_file(tmp_path / "y.fvecs").tolist() == [[1, 254]]
+    assert (tmp_path / "y.pgvector").read_text() == r"\\x01fe" + "\n"
+
+
+@pytest.mark.parametrize("extension", [name for entry in FORMATS.values() for name in entry.extensions])
+def test_a_format_is_written_and_read_under_its_other_extensions(tmp_path, extension):
+    if extension == "pq":
+        needs.module("pyarrow")
+    write(path := tmp_path / f"y.{extension}")
+    assert np.array_equal(read_file(path, 10), VALUES)
+
+
+def test_json_output_names_its_projection(tmp_path):
+    write(path := tmp_path / "y.json")
+    assert json.loads(path.read_text())["projection_id"] == codec(10).spec.id

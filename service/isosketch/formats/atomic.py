@@ -1,4 +1,4 @@
-"""Output files that appear whole or not at all, and never in the place of an input."""
+"""Atomic output: a file is either complete or absent, and it never replaces an input."""
 
 import contextlib
 import os
@@ -17,11 +17,9 @@ _STREAM = re.compile(r"-|/dev/std(?:in|out|err)|/(?:dev|proc/[^/]+)/fd/[0-9]+")
 
 
 def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
-    """The file that writing to ``path`` would replace, unless that must not happen."""
+    """The real path of an output. Raises ``InvalidOption`` if it is not a regular file, or is an input."""
     if _STREAM.fullmatch(os.fspath(path)):
-        raise InvalidOption(
-            f"cannot write {path}: a stream cannot be written whole or not at all; name a file"
-        )
+        raise InvalidOption(f"cannot write {path}: the output must be a file, not a stream")
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise InvalidOption(f"cannot write {path}: there is no folder {target.parent}")
@@ -30,7 +28,7 @@ def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
     if not target.is_file():
         raise InvalidOption(f"cannot write {path}: it is a folder, a device or a pipe, not a file")
     for source in inputs:
-        # By device and inode, which sees through symbolic links, hard links and case-blind file systems.
+        # samefile compares inodes, so it detects links and names that differ only in case.
         if Path(source).exists() and target.samefile(source):
             raise InvalidOption(
                 f"the output {path} is the same file as the input {source}; choose another name"
@@ -40,7 +38,7 @@ def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
 
 @contextlib.contextmanager
 def atomic_file(path: StrPath, inputs: Iterable[StrPath] = ()) -> Iterator[IO[bytes]]:
-    """A file that takes the name ``path`` once it is complete and on disk, and is removed on any failure."""
+    """Open a temporary file. It is synced and renamed to ``path`` on success, and removed on any error."""
     inputs = list(inputs)
     target = check_output(path, inputs)
     partial = target.with_name(f".{target.name[:48]}.{secrets.token_hex(6)}.part")
@@ -56,7 +54,7 @@ def atomic_file(path: StrPath, inputs: Iterable[StrPath] = ()) -> Iterator[IO[by
     except BaseException:
         partial.unlink(missing_ok=True)
         raise
-    # Makes the new name durable. Windows and some network file systems cannot sync a folder.
+    # Syncing the folder makes the new name durable. Windows and some network file systems cannot do it.
     with contextlib.suppress(OSError):
         folder = os.open(target.parent, os.O_RDONLY)
         try:

@@ -1,68 +1,33 @@
-"""HTTP bodies: batches in and sketches out for the service, and the reverse for its client."""
+"""Reading a batch from the body of an HTTP request, and what that costs in memory and time."""
 
 import functools
 import re
+import sys
 from collections.abc import Iterator
 
-import numpy as np
-
-from isosketch import wire
 from isosketch.batch import Batch, to_float32
 from isosketch.errors import InvalidInput, InvalidOption, MalformedBody, UnsupportedFormat, quote
-from isosketch.formats import npy
-from isosketch.formats.options import NO_LIMITS, NO_OPTIONS, ReadLimits, ReadOptions
+from isosketch.formats import FORMATS
+from isosketch.formats.options import NO_OPTIONS, ReadOptions
 from isosketch.formats.reading import MAX_ROW_NBYTES, ReadState, assemble, gather
-from isosketch.formats.text.decoding import BLOCK_NBYTES, Block, utf8_blocks
-from isosketch.formats.text.delimited import max_columns, read_table
-from isosketch.formats.text.json_documents import read_json, read_json_lines
-from isosketch.wire import (
-    ANSWER_TYPES,
-    ENVELOPE_NBYTES,
-    JSON,
-    NPY,
-    RAW,
-    answer_nbytes,
-    negotiate,
-    write_sketches,
-)
+from isosketch.formats.text.decoding import BUFFER_NBYTES, Buffer, utf8_buffers
+from isosketch.formats.text.delimited import max_columns
+from isosketch.wire import CSV, JSON, MAGIC, NPY, RAW, TSV
 
-__all__ = [
-    "ANSWER_TYPES",
-    "BODY_TYPES",
-    "CSV",
-    "ENVELOPE_NBYTES",
-    "JSON",
-    "JSONL",
-    "NPY",
-    "RAW",
-    "TSV",
-    "ReadLimits",
-    "ReadOptions",
-    "answer_nbytes",
-    "body_type",
-    "negotiate",
-    "parse_nbytes",
-    "parse_work",
-    "read_batch",
-    "warm_up",
-    "write_sketches",
-]
+_FORMATS = {entry.media_types[0]: entry for entry in FORMATS.values() if entry.media_types}
+_ALIASES = {alias: name for name, entry in _FORMATS.items() for alias in entry.media_types}
+_READERS = {name: entry.load(entry.body_reader or entry.reader) for name, entry in _FORMATS.items()}
 
-CSV = "text/csv"
-TSV = "text/tab-separated-values"
-JSONL = "application/x-ndjson"
-BODY_TYPES = (JSON, NPY, RAW, CSV, TSV, JSONL)
-
-_CURL_ADVICE = "send a file with curl --data-binary, since -d drops line ends and NUL bytes"
+_CURL_ADVICE = "send the file with curl --data-binary, because -d drops line ends and NUL bytes"
 _LINE_END = re.compile(rb"[\r\n]")
-_TEXT_READERS = {JSON: read_json, JSONL: read_json_lines, CSV: read_table, TSV: read_table}
-_ALIASES = {
-    # What curl and fetch() send when no type is given. CSV is never guessed: `curl -d` drops its line ends.
-    **dict.fromkeys(["", "application/x-www-form-urlencoded", "text/plain", "text/json"], JSON),
-    **dict.fromkeys(["application/jsonl", "application/jsonlines", "application/x-jsonlines"], JSONL),
-    **{"application/ndjson": JSONL, "application/csv": CSV, "text/tsv": TSV, "application/npy": NPY},
-    **{name: name for name in BODY_TYPES},
-}
+
+# Upper bounds on the memory of parsing, in bytes. The tests compare them with the measured peak.
+_FIXED_NBYTES = 2**16
+_PER_NPY_BYTE = 4  # An int8 becomes a float32.
+_PER_TEXT_BYTE = 8  # "0," becomes a float32 in a chunk, and again in the batch.
+_PER_ROW_BYTE = 40  # One row at a time is held as Python objects.
+_PER_TABLE_COLUMN = 512
+_PER_TABLE_BUFFER_BYTE = 48  # One buffer at a time is split into lines.
 
 
 @functools.lru_cache(maxsize=32)
@@ -71,14 +36,14 @@ def _type_and_charset(content_type: str | None) -> tuple[str, str | None]:
     if name not in _ALIASES:
         advice = "; send the file itself, as curl --data-binary does" if name.startswith("multipart/") else ""
         raise UnsupportedFormat(
-            f"Content-Type is {quote(name)}; expected one of {', '.join(BODY_TYPES)}{advice}"
+            f"Content-Type is {quote(name)}; expected one of {', '.join(_FORMATS)}{advice}"
         )
     charsets = (p.removeprefix("charset=").strip('"') for p in parameters if p.startswith("charset="))
     return _ALIASES[name], next(charsets, None)
 
 
 def body_type(content_type: str | None) -> str:
-    """The one of ``BODY_TYPES`` that a Content-Type header stands for."""
+    """The usual media type of the format that a Content-Type header selects."""
     return _type_and_charset(content_type)[0]
 
 
@@ -91,65 +56,60 @@ def read_batch(
     content_type: str | None,
     input_dim: int | None,
     options: ReadOptions = NO_OPTIONS,
-    limits: ReadLimits = NO_LIMITS,
-    max_rows: int | None = None,
+    max_rows: int = sys.maxsize,
 ) -> Batch:
-    """The batch in a request's body; with no ``input_dim``, the first row sets the width.
+    """The batch in a request's body. If ``input_dim`` is None, the first row sets the width.
 
-    Binary float32 comes back as a view of ``body``. Binary bodies are not searched for NaN and infinity,
-    because the projector finds those in its own pass.
+    For binary float32, the result is a view of ``body``. A binary body is not checked for NaN and
+    infinity here, because the projector finds them in its own pass.
     """
-    limits = limits if max_rows is None else ReadLimits(max_rows)
     media_type, charset = _type_and_charset(content_type)
     input_dim = options.width(input_dim)
-    reading = ReadState(input_dim, options, limits, _max_row_nbytes(input_dim), carry=False)
-    if media_type == RAW:
-        start, end = bytes(body[: npy.RAW_SAMPLE_NBYTES]), bytes(body[-npy.RAW_SAMPLE_NBYTES :])
-        header = npy.raw_header(start, end, len(body), input_dim)
-        array = np.frombuffer(body, header.dtype).reshape(npy.batch_shape(header, reading))
-    elif media_type == NPY or body[:6] == wire.MAGIC:
+    state = ReadState(input_dim, options, max_rows, _max_row_nbytes(input_dim), len(body), carry=False)
+    if media_type != RAW and body[:6] == MAGIC:
         # The eighth byte of every .npy file is a NUL.
-        if body[:6] == wire.MAGIC and body[7:8] != b"\0":
+        if body[7:8] != b"\0":
             raise MalformedBody(f"the .npy header is cut off or damaged; {_CURL_ADVICE}")
-        array = npy.view(memoryview(body), reading)
-    else:
-        reading.nbytes = len(body)
-        blocks = utf8_blocks(_blocks(body), options.charset or charset)
-        try:
-            return gather(assemble(_TEXT_READERS[media_type](blocks, reading), reading), input_dim)
-        except InvalidInput as error:
-            if media_type not in (CSV, TSV) or isinstance(error, InvalidOption) or _LINE_END.search(body):
-                raise
-            detail = f"{error.detail}. The body has no line ends; {_CURL_ADVICE}"
-            raise type(error)(detail, **error.context) from None
-    return to_float32(array)
+        media_type = NPY
+    read = _READERS[media_type]
+    if not _FORMATS[media_type].is_text:
+        return to_float32(read(memoryview(body), state))
+    buffers = utf8_buffers(_buffers(body), options.charset or charset)
+    try:
+        return gather(assemble(read(buffers, state), state), input_dim)
+    except InvalidInput as error:
+        if media_type not in (CSV, TSV) or isinstance(error, InvalidOption) or _LINE_END.search(body):
+            raise
+        problem = f"{error.problem}. The body has no line ends; {_CURL_ADVICE}"
+        raise type(error)(problem, **error.context) from None
 
 
-def _blocks(body: bytes | bytearray | memoryview) -> Iterator[Block]:
+def _buffers(body: bytes | bytearray | memoryview) -> Iterator[Buffer]:
     if not isinstance(body, memoryview):
         return iter([body])
-    return (bytes(body[start : start + BLOCK_NBYTES]) for start in range(0, len(body), BLOCK_NBYTES))
+    return (bytes(body[start : start + BUFFER_NBYTES]) for start in range(0, len(body), BUFFER_NBYTES))
 
 
 def parse_nbytes(body_nbytes: int, content_type: str | None, input_dim: int | None = None) -> int:
-    """An upper estimate of the memory that ``read_batch`` needs beyond the body itself."""
+    """An upper bound on the memory that ``read_batch`` needs besides the body itself."""
     media_type = body_type(content_type)
     if media_type == RAW:
         return 0
     if media_type == NPY:
-        return 4 * body_nbytes + 2**16  # int8 to float32
-    # "0," becomes a float32 in a chunk and again in the batch; one row at a time is held as Python objects.
-    nbytes = 8 * body_nbytes + 40 * min(body_nbytes, _max_row_nbytes(input_dim)) + 2**16
+        return _FIXED_NBYTES + _PER_NPY_BYTE * body_nbytes
+    row_nbytes = min(body_nbytes, _max_row_nbytes(input_dim))
+    nbytes = _FIXED_NBYTES + _PER_TEXT_BYTE * body_nbytes + _PER_ROW_BYTE * row_nbytes
     if media_type in (CSV, TSV):
-        nbytes += 512 * min(body_nbytes, max_columns(input_dim)) + 48 * min(body_nbytes, BLOCK_NBYTES)
+        nbytes += _PER_TABLE_COLUMN * min(body_nbytes, max_columns(input_dim))
+        nbytes += _PER_TABLE_BUFFER_BYTE * min(body_nbytes, BUFFER_NBYTES)
     return nbytes
 
 
 def parse_work(body_nbytes: int, content_type: str | None) -> int:
-    """Roughly the nanoseconds that ``read_batch`` takes on ordinary rows."""
-    return body_nbytes * {RAW: 0, NPY: 0, JSON: 2, JSONL: 8, CSV: 12, TSV: 12}[body_type(content_type)]
+    """Roughly how many nanoseconds ``read_batch`` takes for a body of ordinary rows."""
+    return body_nbytes * _FORMATS[body_type(content_type)].parse_ns_per_byte
 
 
 def warm_up() -> None:
-    """Compile the kernel that JSON objects need, so that no request waits for it."""
+    """Compile the kernel that scans JSON objects, so that no request has to wait for the compiler."""
     read_batch(b'[{"vector": [0]}]', JSON, 1)

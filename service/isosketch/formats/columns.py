@@ -1,4 +1,7 @@
-"""Which columns of a table are data. An id is never data; where that is in doubt, the caller is asked."""
+"""Choosing the columns of a table that hold the vectors, which this module calls the data.
+
+An id must never be read as a dimension. If a column could be either, the error names the option to give.
+"""
 
 import re
 from collections import Counter
@@ -13,6 +16,9 @@ from isosketch.formats.reading import ReadState
 
 VECTOR_NAMES = {"vector", "vectors", "embedding", "embeddings", "sketch"}
 
+# With this many columns or more, integers in a pattern beside fractions are unlikely to be data.
+TELLING_WIDTH = 8
+
 _LABEL_NAMES = {"label", "labels", "class", "target"}
 _ID_NAME = re.compile(
     r"(?i:(?:.*[ _.-])?(?:id|idx|index|key|uuid)|id[ _.-].*|row|rowid|docid|pk|no\.?|nr\.?|#"
@@ -25,7 +31,11 @@ _COUNTER = re.compile(r"[0-9]+")
 class Column:
     """What a sample shows of one column.
 
-    ``integers`` are its values if all are written as integers; ``width`` is the length of its first vector.
+    Attributes:
+        name: The column's name, or None if the table has no header.
+        integers: The sampled values, if all of them are integers.
+        width: The length of the column's first vector.
+        ends_in_number: Whether every sampled text ends in a fraction, which suggests a wrong delimiter.
     """
 
     name: str | None
@@ -36,7 +46,7 @@ class Column:
 
     @property
     def named_as_id(self) -> bool:
-        """An index has no name, but neither may a column of fractions that has lost its own."""
+        """Whether the name marks an id or a label. An empty name marks an index, unless above fractions."""
         if self.kind == "number" and (self.name or "").lower() in _LABEL_NAMES:
             return True
         fractions = self.kind == "number" and self.integers is None
@@ -58,11 +68,17 @@ class Column:
 
 @dataclass(frozen=True)
 class Layout:
-    """Positions of the data (one column of whole vectors, or many of numbers), and of the rest by name."""
+    """Where a table's vectors are.
+
+    Attributes:
+        data: The positions of the columns that hold the vectors, in the order of the dimensions.
+        whole_vectors: Whether ``data`` is one column with a whole vector in each cell.
+        others: The positions of the other columns, by their names in the output.
+    """
 
     data: list[int]
     whole_vectors: bool
-    carried: dict[str, int]
+    others: dict[str, int]
 
 
 def is_id_name(name: str) -> bool:
@@ -70,34 +86,40 @@ def is_id_name(name: str) -> bool:
 
 
 def listing(names: Iterable[str]) -> str:
+    """The first six names, quoted, for a message."""
     first = [quote(name) for name in islice(names, 7)]
-    return ", ".join(first[:6]) + ", …" * (len(first) > 6) or "none"
+    return ", ".join([*first[:6], "…"] if len(first) > 6 else first) or "none"
 
 
-def choose_layout(columns: Sequence[Column], reading: ReadState) -> Layout:
-    options = reading.options
+def choose_layout(columns: Sequence[Column], state: ReadState) -> Layout:
+    options = state.options
     if options.id_columns == "none":
         ids = set()
     else:
         ids = {i for i, column in enumerate(columns) if column.named_as_id or (i == 0 and column.name == "")}
         given = options.id_columns.split(",") if options.id_columns else []
         ids |= {_position(columns, "id_columns", name) for name in given}
-    vector = _vector_column(columns, ids, reading)
-    data = _number_columns(columns, ids, reading) if vector is None else [vector]
+    vector = _vector_column(columns, ids, state)
+    data = _number_columns(columns, ids, state) if vector is None else [vector]
     if len(data) > 1 and _numbered_run(columns, data) == data:
-        # Tools sort names as text (x1, x10, x2); the numbers say which dimension each column is.
+        # Some tools sort names as text (x1, x10, x2). The number in a name gives the real order.
         data = sorted(data, key=lambda i: [(len(n), n) for n in _COUNTER.findall(columns[i].name or "")])
-    carried: dict[str, int] = {}
+    return Layout(data, vector is not None, _other_columns(columns, data))
+
+
+def _other_columns(columns: Sequence[Column], data: list[int]) -> dict[str, int]:
+    """The positions of the columns that are not data, each under a unique name."""
+    others: dict[str, int] = {}
     taken = {column.name for column in columns}
     for i in sorted(set(range(len(columns))) - set(data)):
         if columns[i].kind == "blank" and not columns[i].name and i == len(columns) - 1:
-            continue  # a delimiter at the end of every line
-        name = columns[i].name or ("id" if i == 0 and columns[i].name is None else "index" if i == 0 else "")
-        name = name or f"column_{i}"
-        while name in carried or (name in taken and name != columns[i].name):
+            continue  # Every line ends with a delimiter.
+        first_name = "id" if columns[i].name is None else "index"
+        name = columns[i].name or (first_name if i == 0 else f"column_{i}")
+        while name in others or (name in taken and name != columns[i].name):
             name += f"_{i}"
-        carried[name] = i
-    return Layout(data, vector is not None, carried)
+        others[name] = i
+    return others
 
 
 def _label(columns: Sequence[Column], positions: Iterable[int]) -> str:
@@ -116,14 +138,14 @@ def _position(columns: Sequence[Column], option: str, name: str) -> int:
     )
 
 
-def _vector_column(columns: Sequence[Column], ids: set[int], reading: ReadState) -> int | None:
-    if reading.options.vector_column is not None:
-        return _position(columns, "vector_column", reading.options.vector_column)
+def _vector_column(columns: Sequence[Column], ids: set[int], state: ReadState) -> int | None:
+    if state.options.vector_column is not None:
+        return _position(columns, "vector_column", state.options.vector_column)
     found = [i for i, column in enumerate(columns) if column.holds_vectors]
-    if reading.options.id_columns:
+    if state.options.id_columns:
         found = [i for i in found if i not in ids]
-    if reading.input_dim is not None and len(found) > 1:
-        found = [i for i in found if columns[i].width in (None, reading.input_dim)] or found
+    if state.input_dim is not None and len(found) > 1:
+        found = [i for i in found if columns[i].width in (None, state.input_dim)] or found
     if len(found) > 1:
         raise MalformedBody(
             f"the columns {_label(columns, found)} could each hold the vectors; "
@@ -133,8 +155,8 @@ def _vector_column(columns: Sequence[Column], ids: set[int], reading: ReadState)
         return None
     numbers = [i for i, column in enumerate(columns) if column.kind == "number" and i not in ids]
     width = columns[found[0]].width
-    if width is not None and width != reading.input_dim and len(numbers) > max(width, 2):
-        if len(numbers) == reading.input_dim:
+    if width is not None and width != state.input_dim and len(numbers) > max(width, 2):
+        if len(numbers) == state.input_dim:
             return None
         raise MalformedBody(
             f"the data could be the vectors in column {_label(columns, found)} or the {len(numbers)} columns "
@@ -145,14 +167,15 @@ def _vector_column(columns: Sequence[Column], ids: set[int], reading: ReadState)
 
 
 def _numbered_run(columns: Sequence[Column], positions: list[int]) -> list[int]:
-    """The largest group of names that differ only in a counter: x0, x1, … or 0, 1, …"""
+    """The largest group of columns whose names differ only in a number, such as x0, x1, … or 0, 1, …"""
     stems = {i: _COUNTER.sub("0", name) for i in positions if _COUNTER.search(name := columns[i].name or "")}
     stem, count = Counter(stems.values()).most_common(1)[0] if stems else ("", 0)
     return [i for i in stems if stems[i] == stem] if count > 1 else []
 
 
-def _number_columns(columns: Sequence[Column], ids: set[int], reading: ReadState) -> list[int]:
-    width, settled = reading.input_dim, reading.options.id_columns is not None
+def _number_columns(columns: Sequence[Column], ids: set[int], state: ReadState) -> list[int]:
+    """The data columns of a table that has one column for each dimension."""
+    width, ids_given = state.input_dim, state.options.id_columns is not None
     free = [i for i in range(len(columns)) if i not in ids]
     run = _numbered_run(columns, free)
     numbers = [i for i in free if columns[i].kind == "number"]
@@ -161,16 +184,17 @@ def _number_columns(columns: Sequence[Column], ids: set[int], reading: ReadState
             f"found no column of numbers or of vectors among {_label(columns, range(len(columns)))}; "
             f"check {flag('delimiter', 'CHARACTER')} and {flag('skip_lines', 'N')}"
         )
-    # Text or a gap where a number belongs makes a bad value, not a column to pass over.
+    # A column of text or gaps among the numbers counts as data, so that its cells are reported as errors.
     if columns[0].name is None:
         data = [i for i in free if numbers[0] <= i <= numbers[-1]]
-        data = numbers if len(numbers) == width and len(numbers) < len(data) and settled else data
+        if ids_given and len(numbers) == width:
+            data = numbers
     else:
         run = run if set(run) & set(numbers) else []
         data = sorted({*numbers, *run})
     if width is not None and len(data) < width == len(free):
         return free
-    if settled:
+    if ids_given:
         return _of_width(columns, data, width)
 
     if width is None and data[0] and columns[data[0] - 1].ends_in_number and columns[0].name is None:
@@ -185,18 +209,26 @@ def _number_columns(columns: Sequence[Column], ids: set[int], reading: ReadState
         if width is None or (len(data) == width and any(columns[i].integers is not None for i in others)):
             raise _perhaps_ids(columns, others, "is not named like the other columns of numbers")
     if len(data) > 1 and not run:
-        first, last = columns[data[0]], columns[data[-1]]
-        after = all(columns[i].integers is None for i in data[1:])
-        before = all(columns[i].integers is None for i in data[:-1])
-        if width == len(data) - 1 and first.distinct and after:
-            return data[1:]
-        if width == len(data) and after and (first.counts_rows or (first.distinct and width > 7)):
-            raise _perhaps_ids(columns, data[:1], "holds a different integer in each row")
-        if width is None and ((first.integers is not None and after) or first.counts_rows):
-            raise _perhaps_ids(columns, data[:1], "holds only integers")
-        if width is None and last.integers is not None and before:
-            raise _perhaps_ids(columns, data[-1:], "holds only integers")
+        data = _without_id_at_edge(columns, data, width)
     return _of_width(columns, data, width)
+
+
+def _without_id_at_edge(columns: Sequence[Column], data: list[int], width: int | None) -> list[int]:
+    """Drop a first column that is clearly an id. Raise if the first or the last column might be one."""
+    first, last = columns[data[0]], columns[data[-1]]
+    only_first_is_integer = first.integers is not None and all(columns[i].integers is None for i in data[1:])
+    only_last_is_integer = last.integers is not None and all(columns[i].integers is None for i in data[:-1])
+    if width is None:
+        if only_first_is_integer or first.counts_rows:
+            raise _perhaps_ids(columns, data[:1], "holds only integers")
+        if only_last_is_integer:
+            raise _perhaps_ids(columns, data[-1:], "holds only integers")
+    elif only_first_is_integer and first.distinct:
+        if len(data) == width + 1:
+            return data[1:]
+        if len(data) == width and (first.counts_rows or width >= TELLING_WIDTH):
+            raise _perhaps_ids(columns, data[:1], "holds a different integer in each row")
+    return data
 
 
 def _of_width(columns: Sequence[Column], data: list[int], width: int | None) -> list[int]:
@@ -208,7 +240,7 @@ def _of_width(columns: Sequence[Column], data: list[int], width: int | None) -> 
         advice = f"{_label(columns, rest)} is text or an id, and {flag('id_columns', 'none')} makes ids data"
     else:
         advice = "check the delimiter and the projection"
-    raise InvalidBatch(f"row 0: found {len(data)} values, expected {width}; {advice}", row=0)
+    raise InvalidBatch(f"found {len(data)} values, expected {width}; {advice}", row=0)
 
 
 def _perhaps_ids(columns: Sequence[Column], positions: list[int], reason: str) -> MalformedBody:

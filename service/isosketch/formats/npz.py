@@ -1,6 +1,7 @@
-"""``.npz`` archives as streams of chunks: a dense array with its companions, or a SciPy sparse matrix."""
+"""``.npz`` archives, which hold a dense array or a SciPy sparse matrix, and the other columns."""
 
 import json
+import math
 import shutil
 import struct
 import sys
@@ -9,13 +10,13 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from isosketch import wire
-from isosketch.batch import Batch, sparse_batch
+from isosketch.batch import sparse_batch
 from isosketch.errors import (
     InvalidBatch,
     InvalidOption,
@@ -24,8 +25,7 @@ from isosketch.errors import (
     UnsupportedFormat,
     quote,
 )
-from isosketch.formats import npy
-from isosketch.formats.arrays import Member, dense_rows
+from isosketch.formats.arrays import batch_shape, dense_rows, read_values
 from isosketch.formats.columns import VECTOR_NAMES, is_id_name, listing
 from isosketch.formats.options import flag
 from isosketch.formats.reading import (
@@ -54,61 +54,76 @@ _DAMAGE = (
 )
 _MAX_ARRAYS = 256
 
-# Row pointers from 0, column indices and values.
-_Pieces = Iterator[tuple[NDArray[np.int64], NDArray[Any], NDArray[Any]]]
+# Chunks in CSR form: the row pointers, which start at 0, the column indices and the values.
+_CsrChunks = Iterator[tuple[NDArray[np.int64], NDArray[Any], NDArray[Any]]]
 
 
-def read_npz(file: IO[bytes], reading: ReadState) -> Iterator[Chunk]:
+class Member(NamedTuple):
+    """An array in an archive. It can only be read from front to back."""
+
+    header: wire.Header
+    stream: IO[bytes]
+
+    def take(self, count: int) -> NDArray[Any]:
+        return read_values(self.stream, self.header.dtype, count)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.header.shape)
+
+
+def read_npz(file: IO[bytes], state: ReadState) -> Iterator[Chunk]:
     try:
         with ExitStack() as stack:
-            arrays = _open_arrays(stack.enter_context(zipfile.ZipFile(file)), stack, reading)
+            arrays = _open_arrays(stack.enter_context(zipfile.ZipFile(file)), stack, state)
             if {"format", "shape", "data"} <= arrays.keys():
-                yield from _sparse(arrays, reading)
+                yield from _sparse(arrays, state)
             else:
-                yield from _dense(arrays, stack, reading)
+                yield from _dense(arrays, stack, state)
     except _DAMAGE as error:
         raise MalformedBody(f"the .npz archive is cut off or damaged ({error})") from None
 
 
-def _open_arrays(archive: zipfile.ZipFile, stack: ExitStack, reading: ReadState) -> dict[str, Member]:
+def _open_arrays(archive: zipfile.ZipFile, stack: ExitStack, state: ReadState) -> dict[str, Member]:
     members = archive.infolist()
-    check_expansion(sum(member.file_size for member in members), reading.nbytes)
+    check_expansion(sum(member.file_size for member in members), state.nbytes)
     if len(members) > _MAX_ARRAYS:
         raise InvalidBatch(f"the archive holds {len(members)} arrays; stack the vectors into one")
     arrays = {}
     for member in members:
         name = member.filename.removesuffix(".npy")
-        # zipfile bounds what one read unpacks only for deflate, which is all that NumPy writes.
+        # zipfile limits the output of one read only for deflate. NumPy uses no other compression.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) or member.flag_bits & 1:
             raise UnsupportedFormat(
                 f"the array {quote(name)} is encrypted, or compressed other than by deflate"
             )
-        if not 0 <= member.header_offset < reading.nbytes or name in arrays:
-            raise zipfile.BadZipFile(f"{quote(name)} lies outside it, or is in it twice")
+        if not 0 <= member.header_offset < state.nbytes or name in arrays:
+            raise zipfile.BadZipFile(f"{quote(name)} lies outside the archive, or occurs twice")
         stream = stack.enter_context(archive.open(member))
         try:
             header = wire.read_header(stream)
         except InvalidBatch:
-            reading.skipped.append(name)
+            state.skipped.append(name)
             continue
         wire.check_nbytes(header, member.file_size - header.offset)
         arrays[name] = Member(header, stream)
     return arrays
 
 
-def _choose(arrays: dict[str, Member], reading: ReadState) -> str:
-    named = reading.options.vector_column
+def _vector_array(arrays: dict[str, Member], state: ReadState) -> str:
+    """The name of the array that holds the vectors."""
+    named = state.options.vector_column
     if named in arrays:
         return named
-    unread = [name for name in reading.skipped if name == named or name.lower() in VECTOR_NAMES]
-    if unread or (reading.skipped and all(len(a.header.shape) < 2 for a in arrays.values())):
+    unread = [name for name in state.skipped if name == named or name.lower() in VECTOR_NAMES]
+    if unread or (state.skipped and all(len(a.header.shape) < 2 for a in arrays.values())):
         raise wire.not_numbers("pickled Python objects or records, which are never loaded")
     if named is not None:
         raise InvalidOption(f"vector_column names {quote(named)}; the arrays are {listing(arrays)}")
     shapes = {name: a.header.shape for name, a in arrays.items() if a.header.dtype.kind in "fiu"}
     found = [name for name, shape in shapes.items() if len(shape) > 1]
     if len(found) > 1:
-        found = [name for name in found if shapes[name][-1] == reading.input_dim] or found
+        found = [name for name in found if shapes[name][-1] == state.input_dim] or found
     if not found and len(arrays) == 1:
         found = [name for name in arrays if not is_id_name(name.removesuffix("s"))]
     if len(found) != 1:
@@ -119,43 +134,47 @@ def _choose(arrays: dict[str, Member], reading: ReadState) -> str:
     return found[0]
 
 
-def _dense(arrays: dict[str, Member], stack: ExitStack, reading: ReadState) -> Iterator[Chunk]:
-    header, stream = arrays.pop(_choose(arrays, reading))
-    shape = reading.n_rows, width = npy.batch_shape(header, reading)
-    reading.input_dim = width or None
-    carried = _companions(arrays, shape[0], reading)
-    step = min(chunk_rows(width), _companion_rows(carried))
+def _dense(arrays: dict[str, Member], stack: ExitStack, state: ReadState) -> Iterator[Chunk]:
+    header, stream = arrays.pop(_vector_array(arrays, state))
+    shape = state.n_rows, width = batch_shape(header, state)
+    state.input_dim = width or None
+    others = _other_arrays(arrays, shape[0], state)
+    step = min(chunk_rows(width), _rows_within_text_limit(others))
     if header.fortran_order and shape[0] > step:
         # Seeking in an archive means unpacking it again from the start.
         spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         shutil.copyfileobj(stream, spool)
         header, stream = header._replace(offset=0), spool
     for number, rows in enumerate(dense_rows(stream, header, shape, step)):
-        yield Chunk(finite_float32(rows, number * step), _columns(carried, len(rows)), number * step)
+        yield Chunk(finite_float32(rows, number * step), _columns(others, len(rows)), number * step)
 
 
-def _sparse(arrays: dict[str, Member], reading: ReadState) -> Iterator[Chunk]:
-    batches = sparse_batches(arrays, reading)
-    carried = _companions(arrays, reading.n_rows or 0, reading)
+def _sparse(arrays: dict[str, Member], state: ReadState) -> Iterator[Chunk]:
+    csr_chunks, n_rows, width = _open_sparse(arrays, state)
+    others = _other_arrays(arrays, n_rows, state)
     first_row = 0
-    for batch in batches:
-        yield Chunk(batch, _columns(carried, batch.shape[0]), first_row)
-        first_row += batch.shape[0]
+    for indptr, indices, values in csr_chunks:
+        try:
+            check_finite(vectors := sparse_batch(indptr, indices, values, width))
+        except IsosketchError as error:
+            raise error.shifted(first_row) from None
+        yield Chunk(vectors, _columns(others, vectors.shape[0]), first_row)
+        first_row += vectors.shape[0]
 
 
-def _companions(arrays: dict[str, Member], n_rows: int, reading: ReadState) -> dict[str, Member]:
-    carried = {name: array for name, array in arrays.items() if array.header.shape == (n_rows,)}
-    reading.skipped += [name for name in arrays if name not in carried]
-    return carried if reading.carry else {}
+def _other_arrays(arrays: dict[str, Member], n_rows: int, state: ReadState) -> dict[str, Member]:
+    others = {name: array for name, array in arrays.items() if array.header.shape == (n_rows,)}
+    state.skipped += [name for name in arrays if name not in others]
+    return others if state.carry else {}
 
 
-def _companion_rows(carried: dict[str, Member]) -> int:
-    return CHUNK_TEXT_NBYTES // max(1, sum(array.header.dtype.itemsize for array in carried.values())) + 1
+def _rows_within_text_limit(others: dict[str, Member]) -> int:
+    return CHUNK_TEXT_NBYTES // max(1, sum(array.header.dtype.itemsize for array in others.values())) + 1
 
 
-def _columns(carried: dict[str, Member], count: int) -> dict[str, list[Any]]:
+def _columns(others: dict[str, Member], count: int) -> dict[str, list[Any]]:
     columns = {}
-    for name, array in carried.items():
+    for name, array in others.items():
         values = array.take(count)
         if values.dtype.kind == "U" and values.view(values.dtype.str[0] + "u4").max() > sys.maxunicode:
             raise MalformedBody(f"the array {quote(name)} holds characters that are not Unicode")
@@ -175,8 +194,8 @@ def _integers(arrays: dict[str, Member], name: str, size: int) -> Member:
     return array
 
 
-def sparse_batches(arrays: dict[str, Member], reading: ReadState) -> Iterator[Batch]:
-    """The matrix in batches of rows. Its arrays are taken out of ``arrays`` before this returns."""
+def _open_sparse(arrays: dict[str, Member], state: ReadState) -> tuple[_CsrChunks, int, int]:
+    """The chunks, row count and width of a sparse matrix. Its arrays are removed from ``arrays``."""
     layout = arrays.pop("format").stream.read(64).replace(b"\0", b"").decode("latin-1")
     if layout not in ("csr", "csc", "coo"):
         raise UnsupportedFormat(
@@ -187,27 +206,15 @@ def sparse_batches(arrays: dict[str, Member], reading: ReadState) -> Iterator[Ba
     n_rows, width = _integers(arrays, "shape", 2).take(2).tolist()
     if n_rows < 0 or not 0 < width <= 2**32:
         raise MalformedBody(f"the sparse matrix has shape {(n_rows, width)}")
-    check_expansion(4 * n_rows, reading.nbytes)
-    reading.n_rows, reading.input_dim = npy.batch_shape(data.header._replace(shape=(n_rows, width)), reading)
-    pieces = (
-        _by_row(arrays, data, n_rows) if layout == "csr" else _sorted(arrays, data, n_rows, width, layout)
-    )
-    return _sparse_chunks(pieces, width)
-
-
-def _sparse_chunks(pieces: _Pieces, width: int) -> Iterator[Batch]:
-    first = 0
-    for indptr, indices, values in pieces:
-        try:
-            check_finite(vectors := sparse_batch(indptr, indices, values, width))
-        except IsosketchError as error:
-            raise error.shifted(first) from None
-        yield vectors
-        first += len(indptr) - 1
+    check_expansion(4 * n_rows, state.nbytes)
+    state.n_rows, state.input_dim = batch_shape(data.header._replace(shape=(n_rows, width)), state)
+    if layout == "csr":
+        return _from_csr(arrays, data, n_rows), n_rows, width
+    return _from_csc_or_coo(arrays, data, n_rows, width, layout), n_rows, width
 
 
 def _split(indptr: NDArray[np.int64]) -> Iterator[NDArray[np.int64]]:
-    """Overlapping runs of row pointers, each within the size of a chunk."""
+    """Split row pointers into those of each chunk. A chunk's last pointer is the next chunk's first."""
     while len(indptr) > 1:
         count = int(np.searchsorted(indptr[: CHUNK_ROWS + 1], indptr[0] + CHUNK_VALUES // 4, "right"))
         count = max(count - 1, 1)
@@ -216,29 +223,35 @@ def _split(indptr: NDArray[np.int64]) -> Iterator[NDArray[np.int64]]:
 
 
 def _pointers(array: Member, nnz: int) -> Iterator[NDArray[np.int64]]:
-    previous = array.take(1).astype(np.int64)
-    valid = previous[0] == 0
+    """Read and check an ``indptr`` array, ``CHUNK_ROWS`` pointers at a time."""
+    error = MalformedBody(f"the sparse matrix's indptr does not rise from 0 to its {nnz} values")
+    pointers = array.take(1).astype(np.int64)
+    if pointers[0] != 0:
+        raise error
     for first in range(1, array.size, CHUNK_ROWS):
-        run = np.concatenate([previous, array.take(min(CHUNK_ROWS, array.size - first)).astype(np.int64)])
-        if not (valid := valid and (run[:-1] <= run[1:]).all() and run[-1] <= nnz):
-            break
-        yield run
-        previous = run[-1:]
-    if not valid or previous[0] != nnz:
-        raise MalformedBody(f"the sparse matrix's indptr does not rise from 0 to its {nnz} values")
+        following = array.take(min(CHUNK_ROWS, array.size - first)).astype(np.int64)
+        pointers = np.concatenate([pointers[-1:], following])
+        if (pointers[:-1] > pointers[1:]).any() or pointers[-1] > nnz:
+            raise error
+        yield pointers
+    if pointers[-1] != nnz:
+        raise error
 
 
-def _by_row(arrays: dict[str, Member], data: Member, n_rows: int) -> _Pieces:
+def _from_csr(arrays: dict[str, Member], data: Member, n_rows: int) -> _CsrChunks:
     indptr, indices = _integers(arrays, "indptr", n_rows + 1), _integers(arrays, "indices", data.size)
-    runs = (run - run[0] for pointers in _pointers(indptr, data.size) for run in _split(pointers))
-    return ((run, indices.take(int(run[-1])), data.take(int(run[-1]))) for run in runs)
+    chunks = (chunk - chunk[0] for pointers in _pointers(indptr, data.size) for chunk in _split(pointers))
+    return ((chunk, indices.take(int(chunk[-1])), data.take(int(chunk[-1]))) for chunk in chunks)
 
 
-def _sorted(arrays: dict[str, Member], data: Member, n_rows: int, width: int, layout: str) -> _Pieces:
+def _from_csc_or_coo(
+    arrays: dict[str, Member], data: Member, n_rows: int, width: int, layout: str
+) -> _CsrChunks:
+    """These layouts are not stored by row, so the whole matrix is sorted in memory."""
     nnz = data.size
     if layout == "csc":
         rows = _integers(arrays, "indices", nnz).take(nnz)
-        counts = [np.diff(run) for run in _pointers(_integers(arrays, "indptr", width + 1), nnz)]
+        counts = [np.diff(pointers) for pointers in _pointers(_integers(arrays, "indptr", width + 1), nnz)]
         columns = np.repeat(np.arange(width), np.concatenate(counts))
     elif "coords" in arrays:
         coords = _integers(arrays, "coords", 2 * nnz)
@@ -252,19 +265,19 @@ def _sorted(arrays: dict[str, Member], data: Member, n_rows: int, width: int, la
     order = np.argsort(rows, kind="stable")
     values = data.take(nnz)
     indptr = np.searchsorted(rows[order].astype(np.int64), np.arange(n_rows + 1))
-    picks = ((run - run[0], order[run[0] : run[-1]]) for run in _split(indptr))
-    return ((run, columns[pick], values[pick]) for run, pick in picks)
+    picks = ((chunk - chunk[0], order[chunk[0] : chunk[-1]]) for chunk in _split(indptr))
+    return ((chunk, columns[pick], values[pick]) for chunk, pick in picks)
 
 
 class NpzWriter(Writer):
-    """One array for the sketches and one for each column, none of them pickled.
+    """Writes one array for the sketches and one for each other column. Nothing is pickled.
 
-    An archive holds its arrays one after another, each behind a header with its final shape and type,
-    so everything waits in scratch files until the last row is known.
+    An archive stores its arrays one after another, and each array's header states its shape and type.
+    So all values wait in scratch files until the last row has been written.
     """
 
     def scratch(self) -> IO[bytes]:
-        return self.target.stack.enter_context(tempfile.TemporaryFile(dir=self.target.folder))
+        return self.output.stack.enter_context(tempfile.TemporaryFile(dir=self.output.folder))
 
     def start(self) -> None:
         self.sketches = self.scratch()
@@ -277,35 +290,35 @@ class NpzWriter(Writer):
             self.offsets.setdefault(name, []).append(self.columns.tell())
             self.columns.write(json.dumps(self.values(name, column), default=as_text).encode() + b"\n")
 
-    def pieces(self, name: str) -> Iterator[list[Any]]:
+    def chunks(self, name: str) -> Iterator[list[Any]]:
         for offset in self.offsets[name]:
             self.columns.seek(offset)
             yield json.loads(self.columns.readline())
 
     def texts(self, name: str) -> Iterator[list[str]]:
-        return (["" if value is None else as_text(value) for value in piece] for piece in self.pieces(name))
+        return (["" if value is None else as_text(value) for value in chunk] for chunk in self.chunks(name))
 
     def write_column(self, member: IO[bytes], name: str) -> None:
-        kind = scalar_kind(value for piece in self.pieces(name) for value in piece)
+        kind = scalar_kind(value for chunk in self.chunks(name) for value in chunk)
         if kind == "str":
-            dtype = np.dtype(f"<U{max(max(map(len, piece)) for piece in self.texts(name)) or 1}")
+            dtype = np.dtype(f"<U{max(max(map(len, chunk)) for chunk in self.texts(name)) or 1}")
         else:
             dtype = np.dtype(kind).newbyteorder("<")
         member.write(wire.write_header(dtype, (self.n_rows,)))
         step = CHUNK_TEXT_NBYTES // dtype.itemsize + 1
-        for piece in self.texts(name) if kind == "str" else self.pieces(name):
-            for start in range(0, len(piece), step):
-                member.write(np.array(piece[start : start + step], dtype).tobytes())
+        for chunk in self.texts(name) if kind == "str" else self.chunks(name):
+            for start in range(0, len(chunk), step):
+                member.write(np.array(chunk[start : start + step], dtype).tobytes())
 
     def finish(self) -> None:
         with zipfile.ZipFile(self.file, "w") as archive:
             taken = {self.sketch_name()}
             with archive.open(zipfile.ZipInfo(f"{self.sketch_name()}.npy"), "w", force_zip64=True) as member:
-                member.write(wire.write_header(self.dtype, (self.n_rows, self.width)))
+                member.write(wire.write_header(self.dtype, (self.n_rows, self.codec.width)))
                 self.sketches.seek(0)
                 shutil.copyfileobj(self.sketches, member)
             for name in self.names:
-                # A column's name must not become a path for whoever unzips the archive.
+                # A column's name must not turn into a path when someone unzips the archive.
                 safe = name.translate(dict.fromkeys(map(ord, "/\\:\0"), "_"))[:200]
                 while safe in taken:
                     safe += "_"

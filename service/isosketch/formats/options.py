@@ -1,55 +1,55 @@
-"""What a caller may say about an input, and how much of it may be read."""
+"""The options that tell a reader how to interpret an input."""
 
 import codecs
-import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from isosketch.errors import InvalidOption, LimitExceeded, quote
+from isosketch.errors import InvalidOption, quote
 from isosketch.models.base import invalid
 
 DELIMITERS = {"comma": ",", "tab": "\t", "semicolon": ";", "pipe": "|", "space": " "}
 
 
 class ReadOptions(BaseModel):
-    """Settles what an input leaves open. Each field is a query option and a command-line flag."""
+    """How to read an input. Each field is also a query option and a command-line flag."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     input_dim: int | None = Field(
-        None, ge=1, le=2**32, description="Width of raw or sparse rows, where no projection gives it."
+        None, ge=1, le=2**32, description="The width of raw or sparse rows, if no projection gives it."
     )
     header: bool | None = Field(None, description="Whether a table's first row names its columns.")
     id_columns: str | None = Field(
         None,
-        description="Columns that are not data: names or 0-based positions, separated by commas, or `none`.",
+        description="The columns that are not part of the vector, as comma-separated names or 0-based "
+        "positions. With `none`, every column of numbers is part of the vector.",
     )
     vector_column: str | None = Field(
-        None, description="The column, field or array that holds whole vectors: a name or a 0-based position."
+        None,
+        description="The name or 0-based position of the column, field or array that holds whole vectors.",
     )
     delimiter: str | None = Field(
         None,
-        description="Between a table's cells: `comma`, `tab`, `semicolon`, `pipe`, `space` or a character.",
+        description="A table's delimiter: `comma`, `tab`, `semicolon`, `pipe`, `space` or one character.",
     )
-    decimal: Literal["point", "comma"] | None = Field(None, description="A table's decimal mark.")
+    decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark of a table.")
     quotes: bool | None = Field(None, description="Whether double quotes enclose a table's cells.")
-    skip_lines: int | None = Field(None, ge=0, description="Lines to pass over at the top of a table.")
+    skip_lines: int | None = Field(None, ge=0, description="The number of lines to skip above a table.")
     charset: str | None = Field(
-        None, description="Encoding of text that has no byte-order mark, such as `cp1252`."
+        None, description="The encoding of the text, such as `cp1252`. A byte-order mark overrides it."
     )
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, object]) -> Self:
-        """Options as Python spells them: columns may be positions, and several may be a list."""
+        """Options from Python keywords, in which a column may be an integer and ``id_columns`` a list."""
         options = dict(keywords)
         for name, value in keywords.items():
             if name not in cls.model_fields:
                 raise InvalidOption(f"option {name}: expected one of {', '.join(cls.model_fields)}")
-            # To pandas, header=0 means that there is a header.
+            # pydantic would read header=0 as False, but in pandas it means that there is a header.
             if name == "header" and not isinstance(value, bool | None):
                 raise InvalidOption(f"option header: expected True or False, found {value!r:.40}")
             if name == "id_columns" and isinstance(value, list | tuple):
@@ -81,32 +81,11 @@ class ReadOptions(BaseModel):
         return character
 
 
-@dataclass(frozen=True)
-class ReadLimits:
-    """``max_values`` counts stored numbers: rows × width when dense, non-zeros when sparse."""
-
-    max_rows: int = sys.maxsize
-    max_values: int = sys.maxsize
-
-    def check(self, rows: int, values: int) -> None:
-        if rows > self.max_rows:
-            raise LimitExceeded(
-                f"the batch has at least {rows} rows; the limit is {self.max_rows}. Send it in parts",
-                limit=self.max_rows,
-            )
-        if values > self.max_values:
-            raise LimitExceeded(
-                f"the batch has at least {values} values; the limit is {self.max_values}. Send it in parts",
-                limit=self.max_values,
-            )
-
-
 NO_OPTIONS = ReadOptions()
-NO_LIMITS = ReadLimits()
 
 
-def codec_name(charset: str) -> str:
-    """Python's name for a character encoding. Its other codecs (zlib, punycode, escapes) are refused."""
+def encoding_name(charset: str) -> str:
+    """Python's name for a character encoding. Codecs of other kinds, such as zlib, are rejected."""
     try:
         name = codecs.lookup(charset).name
         "".encode(name)
@@ -118,7 +97,7 @@ def codec_name(charset: str) -> str:
 
 
 def flag(option: str, value: object) -> str:
-    """An option as it is written over HTTP and on the command line, for messages."""
+    """An option in both spellings, for use in a message: ``?header=true (--header)``."""
     dashed = option.replace("_", "-")
     if isinstance(value, bool):
         return f"?{option}={str(value).lower()} (--{'' if value else 'no-'}{dashed})"

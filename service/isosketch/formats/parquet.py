@@ -1,4 +1,4 @@
-"""Parquet as a stream of chunks. Imported only when needed, because pyarrow is an extra."""
+"""Parquet files. This module needs pyarrow, which the ``parquet`` extra installs."""
 
 import itertools
 import json
@@ -24,12 +24,11 @@ from isosketch.formats.reading import (
     Columns,
     ParsedRow,
     ReadState,
-    RowFault,
     assemble,
     chunk_rows,
     finite_float32,
     gather,
-    not_float32,
+    row_error,
     wrong_width,
 )
 from isosketch.formats.text.cells import is_vector_cell
@@ -44,9 +43,9 @@ _ROW_GROUP_NBYTES = 2**24
 _TYPES = {"bool": pa.bool_(), "int64": pa.int64(), "float64": pa.float64(), "str": pa.string()}
 
 
-def read_parquet(file: IO[bytes], reading: ReadState) -> Iterator[Chunk]:
+def read_parquet(file: IO[bytes], state: ReadState) -> Iterator[Chunk]:
     try:
-        yield from _Reader(file, reading).chunks()
+        yield from _Reader(file, state).chunks()
     except (pa.ArrowException, OSError, UnicodeError) as error:
         if getattr(error, "errno", None):
             raise
@@ -78,9 +77,10 @@ def _first_null(values: Any) -> int:
 
 
 def _check_footer(metadata: Any) -> None:
-    """pyarrow 26 aborts the process when asked about a column whose size statistics are damaged.
+    """Raise if the size statistics of a column are damaged.
 
-    Reading the column meets the same damage as an exception, and from an empty source goes no further.
+    pyarrow 26 aborts the process when it is asked for such a column's metadata. Reading the column raises
+    an exception for the same damage. The source here is empty, so no data is read.
     """
     nothing = pq.ParquetFile(pa.BufferReader(b""), metadata=metadata, pre_buffer=False)
     for group, column in itertools.product(range(metadata.num_row_groups), range(metadata.num_columns)):
@@ -92,14 +92,14 @@ def _check_footer(metadata: Any) -> None:
 
 
 class _Reader:
-    def __init__(self, file: IO[bytes], reading: ReadState) -> None:
-        self.reading = reading
+    def __init__(self, file: IO[bytes], state: ReadState) -> None:
+        self.state = state
         metadata = pq.read_metadata(file)
         _check_footer(metadata)
         self.schema = metadata.schema.to_arrow_schema()
         if len(set(self.schema.names)) < len(self.schema.names):
             raise MalformedBody("two columns have the same name")
-        # Rows to read at a time in each row group, from what its columns say they unpack to.
+        # How many rows to read at a time from each row group, judged by its stated uncompressed size.
         self.steps = []
         unpacked = 0
         repetitive = {field.name for field in self.schema if _is_text(field.type)}
@@ -109,19 +109,20 @@ class _Reader:
             unpacked += max(nbytes, group.num_rows)
             self.steps.append(chunk_rows(nbytes // max(4 * group.num_rows, 1)))
             repetitive -= {p.path_in_schema for p in parts if p.total_uncompressed_size > CHUNK_TEXT_NBYTES}
-        check_expansion(unpacked, reading.nbytes)
-        # Without a buffer, pyarrow reads a row group whole. Text that is small on disk may be one long value
-        # many times over, so it is read as a dictionary and measured before it is spelled out.
+        check_expansion(unpacked, state.nbytes)
+        # Without a buffer size, pyarrow reads a whole row group at once. A text column that is small on disk
+        # may repeat one long value, so it is read as a dictionary and measured before it is expanded.
         self.file = pq.ParquetFile(
             file, metadata=metadata, buffer_size=2**16, pre_buffer=False, read_dictionary=sorted(repetitive)
         )
-        reading.n_rows = metadata.num_rows
+        state.n_rows = metadata.num_rows
 
     def batches(self, names: list[str], step: int, group: int) -> Iterator[dict[str, Any]]:
         for batch in self.file.iter_batches(step, [group], names, use_threads=False):
-            yield {name: self.spelled_out(name, batch.column(name)) for name in names}
+            yield {name: self.expand(name, batch.column(name)) for name in names}
 
-    def spelled_out(self, name: str, values: Any) -> Any:
+    def expand(self, name: str, values: Any) -> Any:
+        """Validate a column, and give it its own type again if it was read as a dictionary."""
         kind = self.schema.field(name).type
         values.validate(full=True)
         if values.type == kind:
@@ -132,12 +133,11 @@ class _Reader:
         return values.cast(kind)
 
     def describe(self) -> list[Column]:
-        names = [field.name for field in self.schema if not pa.types.is_floating(field.type)]
         groups = [i for i in range(len(self.steps)) if self.file.metadata.row_group(i).num_rows]
         columns = []
         for field in self.schema:
             sample: list[Any] = []
-            if groups and field.name in names:
+            if groups and not pa.types.is_floating(field.type):
                 step = min(_SAMPLE_ROWS, self.steps[groups[0]])
                 values = next(self.batches([field.name], step, groups[0]), {}).get(field.name)
                 readable = _is_list(field.type) or _is_text(field.type) or pa.types.is_integer(field.type)
@@ -146,12 +146,12 @@ class _Reader:
         return columns
 
     def chunks(self) -> Iterator[Chunk]:
-        layout = choose_layout(self.describe(), self.reading)
+        layout = choose_layout(self.describe(), self.state)
         names = self.schema.names
         data = [names[i] for i in layout.data]
-        carried = {label: names[i] for label, i in layout.carried.items()} if self.reading.carry else {}
-        wanted = [*carried.values(), *(data if layout.whole_vectors else [])]
-        index = range_index(self.schema.metadata, self.file.metadata.num_rows, carried)
+        others = {label: names[i] for label, i in layout.others.items()} if self.state.carry else {}
+        wanted = [*others.values(), *(data if layout.whole_vectors else [])]
+        index = _range_index(self.schema.metadata, self.file.metadata.num_rows, others)
         first_row = 0
         for group, step in enumerate(self.steps):
             numbers = None if layout.whole_vectors else self.number_rows(data, step, group, first_row)
@@ -161,11 +161,11 @@ class _Reader:
                 table = next(tables, None) if tables else {}
                 if table is None:
                     raise MalformedBody(f"row group {group} has fewer rows than it claims")
-                vectors = next(numbers) if numbers else column_batch(table[data[0]], self.reading, first_row)
+                vectors = next(numbers) if numbers else column_batch(table[data[0]], self.state, first_row)
                 if any(len(values) != vectors.shape[0] for values in table.values()):
                     raise MalformedBody(f"the columns of row group {group} differ in length")
-                columns = {label: table[name] for label, name in carried.items()}
-                if index and self.reading.carry:
+                columns = {label: table[name] for label, name in others.items()}
+                if index and self.state.carry:
                     values = index[1][first_row : first_row + vectors.shape[0]]
                     if len(values) != vectors.shape[0]:
                         raise MalformedBody("the row groups hold more rows than the file claims")
@@ -175,13 +175,13 @@ class _Reader:
                 left -= vectors.shape[0]
 
     def number_rows(self, names: list[str], step: int, group: int, first_row: int) -> Iterator[Batch]:
-        """One column for each dimension.
+        """The rows of a row group that has one column for each dimension.
 
-        Read side by side, each would hold a page and a dictionary in memory, so a few at a time are copied to
-        a spool, which is then an array in Fortran order.
+        Reading all columns together would hold a page and a dictionary for each in memory. So a few columns
+        at a time are copied to a scratch file, which is then read as an array in Fortran order.
         """
         shape = n_rows, width = self.file.metadata.row_group(group).num_rows, len(names)
-        self.reading.input_dim = width
+        self.state.input_dim = width
         together = CHUNK_VALUES // n_rows + 1
         with tempfile.SpooledTemporaryFile(4 * CHUNK_VALUES) as spool:
             for start in range(0, width, together):
@@ -193,42 +193,40 @@ class _Reader:
                 yield np.ascontiguousarray(rows)
 
 
-def column_batch(values: Any, reading: ReadState, first_row: int) -> Batch:
+def column_batch(values: Any, state: ReadState, first_row: int) -> Batch:
     """An Arrow array of vectors as a batch. Errors count rows from ``first_row``."""
     if values.null_count:
-        raise RowFault("found null, expected a vector").at(first_row + _first_null(values))
+        raise InvalidBatch("found null, expected a vector", row=first_row + _first_null(values))
     if not _is_list(values.type):
         try:
-            return gather(assemble(_records(values, reading), reading), reading.input_dim)
+            return gather(assemble(_parsed_rows(values, state), state), state.input_dim)
         except IsosketchError as error:
             raise error.shifted(first_row) from None
     values = getattr(values, "storage", values)
     widths = pc.list_value_length(values).to_numpy()
-    width = reading.input_dim or int(widths[0])
+    width = state.input_dim or int(widths[0])
     if (wrong := np.flatnonzero((widths != width) | (widths == 0))).size:
-        raise wrong_width(int(widths[wrong[0]]), width).at(first_row + int(wrong[0]))
+        raise wrong_width(int(widths[wrong[0]]), width, row=first_row + int(wrong[0]))
     check_dense_width(width)
-    reading.input_dim = width
+    state.input_dim = width
     flat = values.flatten()
     if flat.null_count:
         row, column = divmod(_first_null(flat), width)
-        raise RowFault("found null, expected a number", column).at(first_row + row)
+        raise InvalidBatch("found null, expected a number", row=first_row + row, column=column)
     return finite_float32(_to_numpy(flat).reshape(-1, width), first_row)
 
 
 def _number_column(values: Any, name: str, column: int, first_row: int) -> NDArray[np.float32]:
     if not _is_number(values.type):
-        raise RowFault(f"found the {values.type} column {quote(name)}, expected numbers", column).at(
-            first_row
-        )
+        problem = f"found the {values.type} column {quote(name)}, expected numbers"
+        raise InvalidBatch(problem, row=first_row, column=column)
     if values.null_count:
-        raise RowFault("found null, expected a number", column).at(first_row + _first_null(values))
-    numbers = _to_numpy(values)[:, None]
+        row = first_row + _first_null(values)
+        raise InvalidBatch("found null, expected a number", row=row, column=column)
     try:
-        return finite_float32(numbers)
+        return finite_float32(_to_numpy(values)[:, None], first_row)
     except IsosketchError as error:
-        row = int(str(error.context["row"]))
-        raise RowFault(not_float32(numbers[row, 0]), column).at(first_row + row) from None
+        raise error.at(column=column) from None
 
 
 def _describe(field: Any, sample: list[Any]) -> Column:
@@ -236,35 +234,36 @@ def _describe(field: Any, sample: list[Any]) -> Column:
         return Column(field.name, "number", sample if pa.types.is_integer(field.type) else None)
     if _is_list(field.type):
         return Column(field.name, "vector", width=len(sample[0]) if sample else None)
-    if pa.types.is_struct(field.type) and [part.name for part in field.type] in (
-        _SPARK_VECTOR,
-        _SPARK_VECTOR[2:],
-    ):
+    members = [member.name for member in field.type] if pa.types.is_struct(field.type) else []
+    if members in (_SPARK_VECTOR, ["indices", "values"]):
         return Column(field.name, "vector")
     if sample and all(isinstance(text, str) and is_vector_cell(text.strip()) for text in sample):
         return Column(field.name, "vector")
     return Column(field.name, "text")
 
 
-def _records(values: Any, reading: ReadState) -> Iterator[ParsedRow]:
+def _parsed_rows(values: Any, state: ReadState) -> Iterator[ParsedRow]:
     """Vectors that are stored as text, as indices and values, or as Spark ML's own type."""
     if not (pa.types.is_struct(values.type) or values.type in (pa.string(), pa.large_string())):
-        raise RowFault(f"found a column of {values.type}, expected lists of numbers")
+        raise row_error(f"found a column of {values.type}, expected lists of numbers")
     for value in values.to_pylist():
         size = None
         if isinstance(value, dict) and list(value) == _SPARK_VECTOR:
             dense, size = value.pop("type") == 1, value.pop("size")
             value = value["values"] if dense else value
-        row = vector(value, reading.input_dim)
+        row = vector(value, state.input_dim)
         if isinstance(row, tuple) and type(size) is int and size > 0:
             row = row._replace(width=size)
         yield row, None, 0
 
 
-def range_index(
+def _range_index(
     metadata: Mapping[bytes, bytes] | None, n_rows: int, taken: Collection[str]
 ) -> tuple[str, range] | None:
-    """The name and values of that index, unless it only numbers the rows from 0 or is not of these rows."""
+    """The name and values of a pandas RangeIndex, which pandas stores in the metadata and not as a column.
+
+    Returns None if the index has the wrong length, or if it is unnamed and only counts the rows from 0.
+    """
     try:
         (index,) = json.loads((metadata or {})[b"pandas"])["index_columns"]
         name, values = index["name"], range(index["start"], index["stop"], index["step"])
@@ -281,7 +280,7 @@ def range_index(
 
 
 class ParquetWriter(Writer):
-    """The carried columns, with the types they had in Parquet, then the sketch as a list of fixed size."""
+    """Writes the other columns, then the sketch as a fixed-size list. Parquet columns keep their types."""
 
     def start(self) -> None:
         self.writer: Any = None
@@ -306,23 +305,22 @@ class ParquetWriter(Writer):
 
     def append(self, sketches: NDArray[Any], columns: Columns) -> None:
         arrays = {name: self.array(name, column) for name, column in columns.items()}
-        arrays[self.sketch_name()] = pa.FixedSizeListArray.from_arrays(sketches.reshape(-1), self.width)
+        arrays[self.sketch_name()] = pa.FixedSizeListArray.from_arrays(sketches.reshape(-1), self.codec.width)
         self.waiting.append(pa.table(arrays))
         if sum(table.nbytes for table in self.waiting) > _ROW_GROUP_NBYTES:
             self.flush()
 
     def flush(self) -> None:
-        table = pa.concat_tables(self.waiting)
+        metadata = {"isosketch.projection_id": self.codec.spec.id}
+        table = pa.concat_tables(self.waiting).replace_schema_metadata(metadata)
         self.waiting.clear()
-        if self.target.projection_id:
-            table = table.replace_schema_metadata({"isosketch.projection_id": self.target.projection_id})
         if self.writer is None:
             self.writer = pq.ParquetWriter(self.file, table.schema, use_dictionary=self.names)
-            self.target.stack.enter_context(self.writer)
+            self.output.stack.enter_context(self.writer)
         self.writer.write_table(table)
 
     def finish(self) -> None:
         if not self.n_rows:
-            self.append(np.empty((0, self.width), self.dtype), {})
+            self.append(np.empty((0, self.codec.width), self.dtype), {})
         if self.waiting:
             self.flush()

@@ -1,4 +1,4 @@
-"""Rows, as the text readers give them one by one, gathered into chunks with their faults located."""
+"""What all readers share: the state of a read, errors about a row, and collecting rows into chunks."""
 
 import sys
 import time
@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from isosketch.batch import Batch, sparse_batch, to_float32
-from isosketch.errors import InvalidBatch, IsosketchError
-from isosketch.formats.options import NO_LIMITS, NO_OPTIONS, ReadLimits, ReadOptions, flag
+from isosketch.errors import InvalidBatch, IsosketchError, LimitExceeded
+from isosketch.formats.options import NO_OPTIONS, ReadOptions, flag
 from isosketch.sketch.norms import check_finite
 
 CHUNK_ROWS = 8192
@@ -20,17 +20,17 @@ CHUNK_VALUES = 2**21
 CHUNK_TEXT_NBYTES = 2**24
 MAX_ROW_NBYTES = 2**25
 
-# Copying a row lets go of the GIL for an instant: too briefly for a waiting thread to take it, yet that
-# restarts the wait after which it could demand it. Without real pauses, a large body stalls an event loop.
+# Copying a row releases the GIL too briefly for a waiting thread to take it, but it restarts that thread's
+# timer for demanding the GIL. So the reader sleeps now and then, or a large body would stall the event loop.
 _VALUES_BETWEEN_PAUSES = 2**15
 
-# Lists of JSON values, or Arrow arrays when they come from Parquet, so that their types survive.
+# The other columns by name. Each is a list of JSON values, or from Parquet an Arrow array with its own type.
 Columns = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """Consecutive rows of an input, with the columns that ride along, and the share of it read so far."""
+    """Consecutive rows of an input, with their other columns. ``progress`` is the fraction read so far."""
 
     vectors: Batch
     columns: Columns = field(default_factory=dict)
@@ -45,32 +45,41 @@ class SparseRow(NamedTuple):
 
 
 Row = NDArray[Any] | SparseRow
-# A row, the fields beside it, and the length of the text that both came from.
+# A row's vector, its other columns, and the length of its text.
 ParsedRow = tuple[Row, dict[str, Any] | None, int]
 
 
-class RowFault(Exception):
-    """A fault in the row being read, raised by code that does not know which row that is."""
+def row_error(
+    problem: str, column: int | None = None, kind: type[IsosketchError] = InvalidBatch
+) -> IsosketchError:
+    """An error in the current row, for code that does not know the row's number. ``locate`` adds that."""
+    return kind(problem, row=None).at(column=column)
 
-    def __init__(
-        self, problem: str, column: int | None = None, kind: type[IsosketchError] = InvalidBatch
-    ) -> None:
-        self.problem, self.column, self.kind = problem, column, kind
 
-    def at(self, row: int, line: int | None = None) -> IsosketchError:
-        return self.kind(self.problem).at(row=row, line=line or None, column=self.column)
+def locate(error: IsosketchError, row: int | None = None, line: int | None = None) -> IsosketchError:
+    """Add the row and line to an error that ``row_error`` made. Any other error is returned as it is."""
+    context = dict(error.context)
+    if context.pop("row", 0) is not None:
+        return error
+    return type(error)(error.problem, **context).at(row=row, line=line or None)
 
 
 @dataclass(slots=True)
 class ReadState:
-    """One pass over one input of ``nbytes`` bytes: what the caller expects, and what the reader finds out.
+    """One pass over one input: what the caller expects, and what the reader has found so far.
 
-    ``carry`` asks for the columns beside the vectors; ``skipped`` names those that could not be read.
+    Attributes:
+        input_dim: The width of the rows. If it is None, the reader sets it from the first row.
+        nbytes: The size of the input, or an upper bound on it.
+        carry: Whether the caller wants the other columns.
+        line: The line on which the current row starts, or 0 if lines are not counted.
+        n_rows: The number of rows, if the format states it.
+        skipped: The names of the other columns that could not be read.
     """
 
     input_dim: int | None
     options: ReadOptions = NO_OPTIONS
-    limits: ReadLimits = NO_LIMITS
+    max_rows: int = sys.maxsize
     max_row_nbytes: int = MAX_ROW_NBYTES
     nbytes: int = sys.maxsize
     carry: bool = True
@@ -78,13 +87,25 @@ class ReadState:
     n_rows: int | None = None
     skipped: list[str] = field(default_factory=list)
 
+    def check_rows(self, n_rows: int) -> None:
+        if n_rows > self.max_rows:
+            raise LimitExceeded(
+                f"the batch has at least {n_rows} rows; the limit is {self.max_rows}. Send smaller batches",
+                limit=self.max_rows,
+            )
+
 
 def chunk_rows(width: int) -> int:
     return min(CHUNK_ROWS, CHUNK_VALUES // max(width, 1) + 1)
 
 
-def wrong_width(found: int, expected: int | None) -> RowFault:
-    return RowFault(f"found {found} value{'s' * (found != 1)}, expected {expected or 'at least 1'}")
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def wrong_width(found: int, expected: int | None, row: int | None = None, note: str = "") -> IsosketchError:
+    problem = f"found {counted(found, 'value')}, expected {expected or 'at least 1'}{note}"
+    return row_error(problem).at(row=row)
 
 
 def unknown_width(what: str) -> str:
@@ -105,50 +126,54 @@ def finite_float32(array: NDArray[Any], first_row: int = 0) -> NDArray[np.float3
     return rounded
 
 
-def assemble(records: Iterator[ParsedRow], reading: ReadState) -> Iterator[Chunk]:
-    n_rows = n_values = 0
-    while True:
-        builder = _ChunkBuilder(reading, n_rows, n_values)
+def assemble(rows: Iterator[ParsedRow], state: ReadState) -> Iterator[Chunk]:
+    """Collect the rows of a text reader into chunks. An error about a row gets its row and line here."""
+    n_rows, more = 0, True
+    while more:
+        builder = _ChunkBuilder(state, n_rows)
         try:
             with np.errstate(over="raise", under="ignore"):
-                more = builder.fill(records)
-        except RowFault as fault:
-            raise fault.at(n_rows + builder.n_rows, reading.line) from None
+                more = builder.fill(rows)
+        except IsosketchError as error:
+            raise locate(error, n_rows + builder.n_rows, state.line) from None
         if builder.n_rows:
             yield builder.chunk()
-        if not more:
-            return
         n_rows += builder.n_rows
-        n_values += builder.n_values
 
 
 class _ChunkBuilder:
-    """Dense until its first sparse row. Readers give finite values; overflow of float32 is found here."""
+    """Builds one chunk, which is dense unless one of its rows is sparse.
 
-    def __init__(self, reading: ReadState, first_row: int, values_before: int) -> None:
-        self.reading, self.first_row, self.values_before = reading, first_row, values_before
+    Readers give finite values. A value that is too large for float32 is found here.
+    """
+
+    def __init__(self, state: ReadState, first_row: int) -> None:
+        self.state, self.first_row = state, first_row
         self.n_rows = self.n_values = 0
         self.dense: NDArray[np.float32] | None = None
         self.sparse: list[SparseRow] = []
         self.columns: dict[str, list[Any]] = {}
 
-    def fill(self, records: Iterator[ParsedRow]) -> bool:
-        """Take records until the chunk is full (True) or they run out (False)."""
+    def fill(self, rows: Iterator[ParsedRow]) -> bool:
+        """Add rows. Returns True when the chunk is full, or False when the rows run out."""
         text_nbytes, pause_at = 0, _VALUES_BETWEEN_PAUSES
-        for row, fields, nbytes in records:
+        for row, fields, nbytes in rows:
             values = row.values if isinstance(row, SparseRow) else row
             self.n_values += len(values)
-            self.reading.limits.check(self.first_row + self.n_rows + 1, self.values_before + self.n_values)
+            self.state.check_rows(self.first_row + self.n_rows + 1)
             try:
-                self.add_sparse(row) if isinstance(row, SparseRow) else self.add_dense(row)
+                if isinstance(row, SparseRow):
+                    self.add_sparse(row)
+                else:
+                    self.add_dense(row)
             except FloatingPointError:
                 worst = int(np.abs(values).argmax())
                 column = int(row.indices[worst]) if isinstance(row, SparseRow) else worst
-                raise RowFault(not_float32(values[worst]), column) from None
-            if fields and self.reading.carry:
+                raise row_error(not_float32(values[worst]), column) from None
+            if fields and self.state.carry:
                 for name, value in fields.items():
                     self.column(name, self.n_rows).append(value)
-                # Fields that few rows share cost a slot in every row.
+                # Every column takes a list slot in every row, also in rows that lack the field.
                 text_nbytes += nbytes + 8 * len(self.columns)
             self.n_rows += 1
             if self.n_values >= pause_at:
@@ -164,26 +189,26 @@ class _ChunkBuilder:
         return values
 
     def add_dense(self, row: NDArray[Any]) -> None:
-        reading, width = self.reading, len(row)
-        if not width or width != (reading.input_dim or width):
-            raise wrong_width(width, reading.input_dim)
-        reading.input_dim = width
+        state, width = self.state, len(row)
+        if not width or width != (state.input_dim or width):
+            raise wrong_width(width, state.input_dim)
+        state.input_dim = width
         if self.sparse:
             self.sparse.append(_as_sparse(row.astype(np.float32)))
             return
         if self.dense is None:
             # A value takes at least two bytes of text.
-            capacity = min(chunk_rows(width), reading.nbytes // (2 * width) + 1)
+            capacity = min(chunk_rows(width), state.nbytes // (2 * width) + 1)
             self.dense = np.empty((capacity, width), np.float32)
         self.dense[self.n_rows] = row
 
     def add_sparse(self, row: SparseRow) -> None:
-        reading = self.reading
-        reading.input_dim = reading.input_dim or row.width
-        if reading.input_dim is None:
-            raise RowFault(unknown_width("sparse rows"))
-        if row.width not in (None, reading.input_dim):
-            raise RowFault(f"found a sparse vector of width {row.width}, expected {reading.input_dim}")
+        state = self.state
+        state.input_dim = state.input_dim or row.width
+        if state.input_dim is None:
+            raise row_error(unknown_width("sparse rows"))
+        if row.width not in (None, state.input_dim):
+            raise row_error(f"found a sparse vector of width {row.width}, expected {state.input_dim}")
         if self.dense is not None:
             self.sparse = [_as_sparse(dense) for dense in self.dense[: self.n_rows]]
             self.dense = None
@@ -193,16 +218,15 @@ class _ChunkBuilder:
         columns = {name: self.column(name, self.n_rows) for name in self.columns}
         if self.dense is not None:
             return Chunk(self.dense[: self.n_rows], columns, self.first_row)
-        assert self.reading.input_dim is not None
+        assert self.state.input_dim is not None
         indptr = np.cumsum([0, *(len(row.indices) for row in self.sparse)])
         indices = np.concatenate([row.indices for row in self.sparse])
         values = np.concatenate([row.values for row in self.sparse])
         try:
-            return Chunk(
-                sparse_batch(indptr, indices, values, self.reading.input_dim), columns, self.first_row
-            )
+            vectors = sparse_batch(indptr, indices, values, self.state.input_dim)
         except IsosketchError as error:
             raise error.shifted(self.first_row) from None
+        return Chunk(vectors, columns, self.first_row)
 
 
 def _as_sparse(row: NDArray[np.float32]) -> SparseRow:
@@ -212,12 +236,13 @@ def _as_sparse(row: NDArray[np.float32]) -> SparseRow:
 
 def gather(chunks: Iterable[Chunk], input_dim: int | None) -> Batch:
     """All chunks as one batch, which is sparse if any of them is."""
-    parts = [chunk.vectors for chunk in chunks]
-    if len(parts) < 2:
-        return parts[0] if parts else np.empty((0, input_dim or 0), np.float32)
-    if all(isinstance(part, np.ndarray) for part in parts):
-        return np.concatenate(parts)  # type: ignore[arg-type]
-    matrices = [csr_array(parts.pop()) for _ in range(len(parts))][::-1]
+    batches = [chunk.vectors for chunk in chunks]
+    if len(batches) < 2:
+        return batches[0] if batches else np.empty((0, input_dim or 0), np.float32)
+    if all(isinstance(batch, np.ndarray) for batch in batches):
+        return np.concatenate(batches)  # type: ignore[arg-type]
+    # Popping frees each dense batch as soon as it is converted.
+    matrices = [csr_array(batches.pop()) for _ in range(len(batches))][::-1]
     indptr = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)]).cumsum()
     indices = np.concatenate([matrix.indices for matrix in matrices], dtype=np.int64)
     values = np.concatenate([matrix.data for matrix in matrices])

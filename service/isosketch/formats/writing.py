@@ -1,49 +1,47 @@
-"""What every output format shares: counting rows, and the columns that ride along."""
+"""What all writers share: counting rows, and turning the other columns into text or typed values."""
 
 import json
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, ClassVar
+from typing import IO, Any, ClassVar, Literal
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from isosketch.errors import InvalidBatch, MalformedBody, quote
 from isosketch.formats.options import flag
-from isosketch.formats.reading import Columns, RowFault
+from isosketch.formats.reading import Columns
+from isosketch.sketch.outputs import Codec
 from isosketch.wire import little_endian
-
-_DTYPES = {"float32": "<f4", "float16": "<f2", "int8": "i1", "bits": "u1"}
 
 
 @dataclass(frozen=True)
 class OutputFile:
-    """Where sketches go and what they are. Scratch files belong in ``folder``; ``stack`` closes them."""
+    """The file to write. A writer puts its scratch files in ``folder``, and ``stack`` closes them."""
 
     file: IO[bytes]
     folder: Path
     stack: ExitStack
-    output_dim: int
-    output_type: str
-    projection_id: str | None
 
 
 class Writer(ABC):
-    """Takes sketches chunk by chunk. ``dropped`` names the columns that the format has no place for."""
+    """Writes sketches and their other columns, one chunk at a time. Each format has a subclass.
 
-    # "none", "fixed" by the first chunk, or "any" from row to row.
-    holds_columns: ClassVar[str] = "fixed"
+    Attributes:
+        holds_columns: Which other columns the format can hold: "none", the "fixed" set that the first
+            chunk has, or "any" set in each row.
+        names: The other columns that are written.
+        dropped: The other columns that are left out, because the format cannot hold them.
+    """
 
-    def __init__(self, target: OutputFile) -> None:
-        self.target, self.file = target, target.file
-        self.bits = target.output_type == "bits"
-        self.dtype = np.dtype(_DTYPES[target.output_type])
-        self.width = math.ceil(target.output_dim / 8) if self.bits else target.output_dim
+    holds_columns: ClassVar[Literal["none", "fixed", "any"]] = "fixed"
+
+    def __init__(self, output: OutputFile, codec: Codec) -> None:
+        self.output, self.file, self.codec = output, output.file, codec
+        self.dtype = codec.dtype.newbyteorder("<")
         self.n_rows = 0
         self.dropped: list[str] = []
         self.names: list[str] = []
@@ -51,9 +49,9 @@ class Writer(ABC):
 
     def write(self, sketches: NDArray[Any], columns: Columns | None = None) -> None:
         sketches, columns = little_endian(sketches), columns or {}
-        if sketches.shape[1:] != (self.width,) or sketches.dtype != self.dtype:
+        if sketches.shape[1:] != (self.codec.width,) or sketches.dtype != self.dtype:
             raise ValueError(
-                f"expected rows of {self.width} {self.dtype}, got {sketches.shape} {sketches.dtype}"
+                f"expected rows of {self.codec.width} {self.dtype}, got {sketches.shape} {sketches.dtype}"
             )
         if any(len(values) != len(sketches) for values in columns.values()):
             raise ValueError("a column and the sketches differ in length")
@@ -84,26 +82,31 @@ class Writer(ABC):
         """Write what follows the rows."""
 
     def sketch_name(self) -> str:
-        """The name ``sketch``, unless a carried column has taken it."""
+        """The name of the sketch's column: ``sketch``, with ``new_`` in front if another column has it."""
         name = "sketch"
         while name in self.names or f"{name}_0" in self.names:
             name = f"new_{name}"
         return name
 
     def values(self, name: str, column: Any) -> list[Any]:
-        """A column as plain Python values, all of whose text is Unicode."""
+        """A column as plain Python values. Raises ``MalformedBody`` if it holds text that is not Unicode."""
         if not isinstance(column, list):
-            from isosketch.formats.writing import plain_values
-
-            return plain_values(column)
+            return _arrow_values(column)
         for row, value in enumerate(column, self.n_rows):
             if isinstance(value, str | list | dict) and not (text := as_text(value)).isascii():
                 check_text(text, f"the column {quote(name)}", row)
         return column
 
-    def dimensions(self, sketches: NDArray[Any]) -> NDArray[Any]:
-        """One value for each dimension: bits unpacked to 0 and 1, other types as they are."""
-        return np.unpackbits(sketches, axis=1, count=self.target.output_dim) if self.bits else sketches
+    def unpack_signs(self, sketches: NDArray[Any]) -> NDArray[Any]:
+        """Sign bits as one 0 or 1 for each dimension. Rows of any other output type are unchanged."""
+        if not self.codec.signs_only:
+            return sketches
+        return np.unpackbits(sketches, axis=1, count=self.codec.spec.output_dim)
+
+    def cells(self, columns: Columns, count: int, encode: Callable[[Any], str]) -> Iterator[list[str]]:
+        """The other columns of each of ``count`` rows, as the text that ``encode`` makes of each value."""
+        values = [self.values(name, column) for name, column in columns.items()]
+        return ([encode(column[row]) for column in values] for row in range(count))
 
 
 def check_text(text: str, where: str, row: int | None = None) -> None:
@@ -117,13 +120,11 @@ def check_text(text: str, where: str, row: int | None = None) -> None:
                 f"{where} holds the byte {found & 0xFF:#x}, which is not UTF-8; "
                 f"give the input's encoding, such as {flag('charset', 'cp1252')}"
             )
-        raise (
-            MalformedBody(problem) if row is None else RowFault(problem, kind=MalformedBody).at(row)
-        ) from None
+        raise MalformedBody(problem).at(row=row) from None
 
 
 def as_json(value: Any) -> str:
-    """JSON has no NaN or infinity, so those become null, as pandas writes them."""
+    """A value as JSON. NaN and infinity become null, as in pandas, because JSON cannot hold them."""
     try:
         return json.dumps(value, ensure_ascii=False, separators=(",", ":"), allow_nan=False, default=as_text)
     except ValueError:
@@ -139,7 +140,7 @@ def as_text(value: Any) -> str:
 
 
 def scalar_kind(values: Iterable[Any]) -> str:
-    """The one type, for formats with typed columns, that holds all these values without loss."""
+    """The column type that holds all these values without loss: bool, int64, float64 or str."""
     kinds: set[type] = set()
     largest = 0
     for value in values:
@@ -153,14 +154,10 @@ def scalar_kind(values: Iterable[Any]) -> str:
     return "float64" if kinds in ({float}, {int, float}) and largest <= 2**53 else "str"
 
 
-def plain_values(column: Any) -> list[Any]:
-    """An Arrow array as Python values. Times become text here, since Python's own would drop nanoseconds."""
+def _arrow_values(column: Any) -> list[Any]:
+    """An Arrow array as Python values. Times become text, because Python's types drop nanoseconds."""
+    import pyarrow as pa  # pyarrow is optional, and only Parquet gives such arrays.
+
     if pa.types.is_temporal(column.type) and not pa.types.is_interval(column.type):
         column = column.cast(pa.string())
     return list(column.to_pylist())
-
-
-class TextWriter(Writer):
-    def cells(self, columns: Columns, count: int, encode: Callable[[Any], str]) -> Iterator[list[str]]:
-        values = [self.values(name, column) for name, column in columns.items()]
-        return ([encode(column[row]) for column in values] for row in range(count))

@@ -1,4 +1,4 @@
-"""Numbers and whole vectors as they are written inside a cell or a string."""
+"""Parsing the numbers, or the whole vector, in a table's cells or in a JSON string."""
 
 import binascii
 import contextlib
@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.errors import quote
+from isosketch.errors import InvalidBatch, quote
 from isosketch.formats.options import flag
-from isosketch.formats.reading import Row, RowFault, SparseRow, not_float32
+from isosketch.formats.reading import Row, SparseRow, not_float32, row_error
 from isosketch.formats.text.json_scan import flat_numbers
 
-# Possessive, so that no text makes them backtrack. U+2212 is the typeset minus.
+# The quantifiers are possessive, so that no input causes backtracking. U+2212 is the typographic minus.
 _POINT = r"[-+−]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+"
 _COMMA = r"[-+−]?+(?:[0-9]++(?:,[0-9]++)?+|,[0-9]++)(?:[eE][-+]?+[0-9]++)?+"
 NUMBER = {"point": re.compile(_POINT), "comma": re.compile(_COMMA)}
@@ -40,22 +40,22 @@ def is_vector_cell(cell: str) -> bool:
         return True
     if _BRACKETED.match(cell):
         if cell[0] == "(" and "," not in cell:
-            return False  # an accountant's negative number
+            return False  # Accountants write a negative number as (1.5).
         return cell[-1] in "]})" or bool(_SPARSEVEC.fullmatch(cell))
     return bool(_BARE.fullmatch(cell))
 
 
 def numbers(cells: Sequence[str], decimal: str = "point") -> NDArray[np.float64]:
-    """Finite numbers, or a fault whose column is the position in ``cells``."""
+    """The cells as finite numbers. An error's column is the position in ``cells``."""
     text = ",".join(cells) if decimal == "point" else ";".join(cells)
     if "[" not in text and (decimal == "point" or "." not in text):
         if decimal == "comma":
             text = text.replace(",", ".").replace(";", ",")
         row = flat_numbers(f"[{text}]".encode("utf-8", "replace"))
-        # A cell that hides a separator makes the row longer.
+        # The row is too long if a cell contains a separator.
         if row is not None and len(row) == len(cells):
             return row
-        # Spellings that JSON lacks, such as "+1" and "1.", are common enough to spare them the loop below.
+        # "+1" and "1." are not JSON, but they are common enough to need a path faster than the loop below.
         if _PLAIN.fullmatch(text) and text.count(",") + 1 == len(cells):
             with contextlib.suppress(ValueError):
                 if np.isfinite(row := np.array(text.split(","), np.float64)).all():
@@ -68,28 +68,28 @@ def _number(cell: str, decimal: str, column: int) -> float:
         value = float(cell.replace(",", ".").replace("−", "-"))
         if math.isfinite(value):
             return value
-        raise RowFault(f"found {quote(cell)}, expected a number within float32's range of ±3.4e38", column)
+        raise row_error(f"found {quote(cell)}, expected a number within float32's range of ±3.4e38", column)
     if is_number(cell):
         other = "comma" if decimal == "point" else "point"
-        raise RowFault(
+        raise row_error(
             f"found {quote(cell)}, expected a number with a decimal {decimal} and no thousands separator; "
             f"if the mark is a {other} throughout, give {flag('decimal', other)}",
             column,
         )
-    raise RowFault(f"found {quote(cell) if cell else 'an empty cell'}, expected a finite number", column)
+    raise row_error(f"found {quote(cell) if cell else 'an empty cell'}, expected a finite number", column)
 
 
 def vector_cell(cell: str, input_dim: int | None) -> Row:
-    """A vector as JSON, pgvector, PostgreSQL, NumPy, PyTorch or Python prints it, or in base64."""
+    """Parse a vector that is base64, or was printed by JSON, pgvector, PostgreSQL, NumPy or PyTorch."""
     cell = cell.strip()
     if cell.startswith("[") and cell.find("[", 1) < 0:
         row = flat_numbers(cell.encode("utf-8", "replace"))
         if row is not None:
             return row
     if not cell or cell.lower() in MISSING:
-        raise RowFault(f"found {quote(cell) if cell else 'an empty cell'}, expected a vector")
+        raise row_error(f"found {quote(cell) if cell else 'an empty cell'}, expected a vector")
     if "..." in cell or "…" in cell:
-        raise RowFault(
+        raise row_error(
             "the vector was printed with '...' in place of values, which are lost; export it again"
         )
     if match := _SPARSEVEC.fullmatch(cell):
@@ -99,43 +99,43 @@ def vector_cell(cell: str, input_dim: int | None) -> Row:
     if cell[0] + cell[-1] in ("[]", "{}", "()"):
         cell = _NUMPY_SCALAR.sub(r"\1", cell[1:-1])
         if cell.lstrip().startswith("["):
-            raise RowFault("found a nested list, expected a number; flatten each vector before saving it", 0)
+            raise row_error("found a nested list, expected a number; flatten each vector before saving it", 0)
     elif cell[0] in "[{(":
-        raise RowFault(f"the vector {quote(cell)} has no closing bracket; it may have been cut off")
+        raise row_error(f"the vector {quote(cell)} has no closing bracket; it may have been cut off")
     elif not re.search(r"[\s,.]", cell) and not is_number(cell):
         return base64_row(cell, input_dim)
     return numbers(cell.split(",") if "," in cell else cell.split())
 
 
 def _sparsevec(entries: str, width: int) -> SparseRow:
-    """pgvector's ``{index:value,…}/width``, which counts from 1."""
+    """Parse pgvector's ``{index:value,…}/width``. Its indices count from 1."""
     pairs = [entry.partition(":") for entry in entries.split(",")] if entries.strip() else []
     for index, _, _ in pairs:
         if not INTEGER.fullmatch(index.strip()) or not 1 <= int(index) <= width:
-            raise RowFault(f"found the sparsevec index {quote(index)}, expected 1 to {width}")
+            raise row_error(f"found the sparsevec index {quote(index)}, expected 1 to {width}")
     indices = np.array([int(index) - 1 for index, _, _ in pairs], np.int64)
     try:
         return SparseRow(indices, numbers([value for _, _, value in pairs]), width)
-    except RowFault as fault:
-        raise RowFault(fault.problem, int(indices[fault.column or 0])) from None
+    except InvalidBatch as error:
+        raise error.at(column=int(indices[error.context["column"]])) from None  # type: ignore[call-overload]
 
 
 def base64_row(text: str, input_dim: int | None) -> NDArray[np.float32]:
     try:
         data = binascii.a2b_base64(text, strict_mode=True)
     except ValueError:
-        raise RowFault(
+        raise row_error(
             f"found the string {quote(text)}, expected a list of numbers or base64 of little-endian float32"
         ) from None
     if len(data) % 4 or (input_dim is not None and len(data) != 4 * input_dim):
         expected = "a multiple of 4" if input_dim is None else 4 * input_dim
         guess = {8: "float64", 2: "float16"}.get(len(data) / (input_dim or math.inf))  # type: ignore[call-overload]
-        raise RowFault(
+        raise row_error(
             f"found base64 of {len(data)} bytes, expected {expected} for little-endian float32"
             + (f"; that is the size of {guess}, so convert it first" if guess else "")
         )
     row = np.frombuffer(data, "<f4")
     if not (finite := np.isfinite(row)).all():
         column = int(finite.argmin())
-        raise RowFault(not_float32(row[column]), column)
+        raise row_error(not_float32(row[column]), column)
     return row

@@ -1,19 +1,20 @@
-"""The one place where bytes become text: byte-order marks, UTF-16, code pages and line ends."""
+"""Turning bytes into text: gzip, byte-order marks, encodings and line ends."""
 
 import codecs
 import gzip
 import itertools
 import re
+import sys
 import zlib
 from collections.abc import Iterator
 from typing import IO
 
 from isosketch.errors import LimitExceeded, MalformedBody, UnsupportedFormat
-from isosketch.formats.options import codec_name, flag
-from isosketch.formats.reading import ReadState, RowFault
+from isosketch.formats.options import encoding_name, flag
+from isosketch.formats.reading import ReadState, row_error
 
-Block = bytes | bytearray
-BLOCK_NBYTES = 2**20
+Buffer = bytes | bytearray
+BUFFER_NBYTES = 2**20
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
@@ -38,20 +39,30 @@ _NOT_TEXT = {
 }
 _NOT_TEXT_STARTS = tuple(_NOT_TEXT)
 
-# Embeddings shrink by a factor of 1 to 3; a run of one byte by about 1,000 under deflate.
+# Deflate shrinks embeddings by a factor of 1 to 3, and a run of one byte by a factor of about 1,000.
 MAX_EXPANSION = 200
 FREE_NBYTES = 2**26
 
 
-def utf8_blocks(blocks: Iterator[Block], charset: str | None) -> Iterator[Block]:
-    """The text as UTF-8 without a mark. A mark outranks ``charset``.
+def file_buffers(file: IO[bytes], state: ReadState) -> Iterator[Buffer]:
+    """The text of a file as UTF-8. The file may be gzipped."""
+    gzipped = file.read(2) == b"\x1f\x8b"
+    file.seek(0)
+    if gzipped:
+        state.nbytes = sys.maxsize
+    buffers = _gunzip(file) if gzipped else iter(lambda: file.read(BUFFER_NBYTES), b"")
+    return utf8_buffers(buffers, state.options.charset)
 
-    With neither, bytes pass as they are: numbers are the same in every ASCII-based code page, and a stray
-    byte in a name or an id is reported only when that text has to be written out.
+
+def utf8_buffers(buffers: Iterator[Buffer], charset: str | None) -> Iterator[Buffer]:
+    """The text as UTF-8, without a byte-order mark. A byte-order mark overrides ``charset``.
+
+    If there is neither, the bytes are unchanged, because numbers are the same in every ASCII-based encoding.
+    An invalid byte in a name or an id is reported only when that text is written to an output.
     """
-    encoding = None if charset is None else codec_name(charset)
-    first = next(blocks, b"")
-    while len(first) < 8 and (more := next(blocks, None)) is not None:
+    encoding = None if charset is None else encoding_name(charset)
+    first = next(buffers, b"")
+    while len(first) < 8 and (more := next(buffers, None)) is not None:
         first = bytes(first) + more
     if first.startswith(_NOT_TEXT_STARTS):
         found = next(name for start, name in _NOT_TEXT.items() if first.startswith(start))
@@ -64,76 +75,74 @@ def utf8_blocks(blocks: Iterator[Block], charset: str | None) -> Iterator[Block]
         else:
             if encoding in (None, "utf-16", "utf-32"):
                 encoding = next((name for start, name in _UNMARKED if start.match(first)), encoding)
-    blocks = itertools.chain([first], blocks)
-    return blocks if encoding in (None, "utf-8", "utf-8-sig") else _recode(blocks, encoding)
+    buffers = itertools.chain([first], buffers)
+    return buffers if encoding in (None, "utf-8", "utf-8-sig") else _recode(buffers, encoding)
 
 
-def _recode(blocks: Iterator[Block], encoding: str) -> Iterator[Block]:
+def _recode(buffers: Iterator[Buffer], encoding: str) -> Iterator[Buffer]:
     decoder = codecs.getincrementaldecoder(encoding)()
     try:
-        for block in blocks:
-            for start in range(0, len(block), BLOCK_NBYTES):
-                yield decoder.decode(block[start : start + BLOCK_NBYTES]).encode()
+        for buffer in buffers:
+            for start in range(0, len(buffer), BUFFER_NBYTES):
+                yield decoder.decode(buffer[start : start + BUFFER_NBYTES]).encode()
         yield decoder.decode(b"", final=True).encode()
     except UnicodeError as error:
         raise MalformedBody(
             f"the text is not valid {encoding} ({getattr(error, 'reason', error)}): it is cut off, "
-            f"is binary, or has another encoding, which {flag('charset', 'NAME')} gives"
+            f"is binary, or has another encoding; give the encoding with {flag('charset', 'NAME')}"
         ) from None
 
 
-def lines(blocks: Iterator[Block], reading: ReadState) -> Iterator[bytes]:
-    """Each line with its end, which is LF, CRLF or CR. Marks left by joining files are taken off."""
+def lines(buffers: Iterator[Buffer], state: ReadState) -> Iterator[bytes]:
+    """Each line with its end (LF, CRLF or CR). Byte-order marks left by joining files are removed."""
     rest = b""
-    # A line costs as much as a short row, so blank ones may not be a way around the limit on rows.
-    allowance = 4 * reading.limits.max_rows + 2**12
-    for block in blocks:
-        for start in range(0, len(block), BLOCK_NBYTES):
-            # The last piece waits for the next block even when it is whole: its CR may be half of a CRLF.
-            *whole, rest = (rest + block[start : start + BLOCK_NBYTES]).splitlines(keepends=True)
-            allowance += min(len(block) - start, BLOCK_NBYTES) // 16 - len(whole)
+    # A blank line costs as much time as a short row, so the row limit also bounds the number of lines.
+    allowance = 4 * state.max_rows + 2**12
+    for buffer in buffers:
+        for start in range(0, len(buffer), BUFFER_NBYTES):
+            # The last line always waits for the next buffer, because its CR may be half of a CRLF.
+            *whole, rest = (rest + buffer[start : start + BUFFER_NBYTES]).splitlines(keepends=True)
+            allowance += min(len(buffer) - start, BUFFER_NBYTES) // 16 - len(whole)
             if allowance < 0:
-                limit = reading.limits.max_rows
-                raise LimitExceeded(
-                    f"the text has far more lines than the limit of {limit} rows", limit=limit
-                )
+                problem = f"the text has far more lines than the limit of {state.max_rows} rows"
+                raise LimitExceeded(problem, limit=state.max_rows)
             for line in whole:
-                check_row_nbytes(len(line), reading)
+                check_row_nbytes(len(line), state)
                 yield line.removeprefix(codecs.BOM_UTF8)
-            check_row_nbytes(len(rest), reading)
+            check_row_nbytes(len(rest), state)
     # DOS ended text files with Ctrl-Z.
     if rest := rest.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a"):
         yield rest
 
 
-def check_row_nbytes(nbytes: int, reading: ReadState) -> None:
-    if nbytes > reading.max_row_nbytes:
-        raise RowFault(
-            f"its text is longer than the limit of {reading.max_row_nbytes} bytes; "
+def check_row_nbytes(nbytes: int, state: ReadState) -> None:
+    if nbytes > state.max_row_nbytes:
+        raise row_error(
+            f"the row's text is longer than the limit of {state.max_row_nbytes} bytes; "
             "a bracket or quote is not closed, or the row is wide enough to need .npy",
             kind=LimitExceeded,
         )
 
 
-def decode(text: Block) -> str:
+def decode(text: Buffer) -> str:
     return text.decode("utf-8", "surrogateescape")
 
 
 def check_expansion(unpacked: int, packed: int) -> None:
     if unpacked > max(FREE_NBYTES, MAX_EXPANSION * packed):
         raise LimitExceeded(
-            f"{packed} bytes unpack to {unpacked} or more, past the limit of {MAX_EXPANSION} times; "
+            f"{packed} bytes unpack to {unpacked} or more, which is over the limit of {MAX_EXPANSION} times; "
             "if you trust the file, unpack it or save it as .npy or JSON Lines",
             limit=MAX_EXPANSION,
         )
 
 
-def gunzip(file: IO[bytes]) -> Iterator[bytes]:
+def _gunzip(file: IO[bytes]) -> Iterator[bytes]:
     unpacked = 0
     try:
         with gzip.GzipFile(fileobj=file, mode="rb") as stream:
-            while block := stream.read(BLOCK_NBYTES):
-                check_expansion(unpacked := unpacked + len(block), file.tell())
-                yield block
+            while buffer := stream.read(BUFFER_NBYTES):
+                check_expansion(unpacked := unpacked + len(buffer), file.tell())
+                yield buffer
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise MalformedBody(f"the gzip data is cut off or damaged ({error})") from None

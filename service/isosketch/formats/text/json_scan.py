@@ -1,7 +1,7 @@
-"""Cuts a JSON text into values without parsing them, so that a parser only ever sees one row.
+"""Splitting a JSON text into values, and parsing one value with simdjson.
 
-Memory then follows the row rather than the document, limits apply row by row, and no call holds the GIL
-for long. Nothing is validated here but the nesting depth and the punctuation between values.
+The parser sees only one row at a time. So memory depends on the size of a row, limits are checked after each
+row, and no call holds the GIL for long. ``Cursor`` checks only the nesting depth and the punctuation.
 """
 
 import re
@@ -14,14 +14,17 @@ import simdjson
 from numpy.typing import NDArray
 
 from isosketch.errors import MalformedBody, quote
-from isosketch.formats.reading import ReadState, RowFault
-from isosketch.formats.text.decoding import Block, check_row_nbytes, decode
+from isosketch.formats.reading import ReadState, row_error
+from isosketch.formats.text.decoding import Buffer, check_row_nbytes, decode
 from isosketch.sketch.kernels.compile import kernel
 
 MAX_DEPTH = 32
 _UNFINISHED, _TOO_DEEP = -1, -2
 _NOT_SPACE = re.compile(rb"[^ \t\r\n]")
 _SCALAR_END = re.compile(rb"[\s,:\]}]")
+
+# simdjson reports invalid JSON, and a value of an unexpected type, in all of these ways.
+PARSE_ERRORS = (ValueError, TypeError, KeyError, RuntimeError)
 
 _KEPT_PARSER_NBYTES = 2**18
 _kept = threading.local()
@@ -53,21 +56,21 @@ def _nested_end(data: NDArray[np.uint8], start: int) -> int:
 
 
 class Cursor:
-    """A place in a stream of JSON. ``flat`` says that the last value was a list with no list in it."""
+    """A position in a stream of JSON. ``flat`` is True if the last value was a list with nothing nested."""
 
-    def __init__(self, blocks: Iterator[Block], reading: ReadState) -> None:
-        self._blocks, self._reading = blocks, reading
-        self._buffer: Block = next(blocks, b"")
+    def __init__(self, buffers: Iterator[Buffer], state: ReadState) -> None:
+        self._buffers, self._state = buffers, state
+        self._buffer: Buffer = next(buffers, b"")
         self._position = 0
         self._lines_before = self._counted = 0
         self.flat = False
 
     def _refill(self) -> bool:
-        block = next(self._blocks, None)
-        if block is None:
+        buffer = next(self._buffers, None)
+        if buffer is None:
             return False
         self.line()
-        self._buffer = self._buffer[self._position :] + block
+        self._buffer = self._buffer[self._position :] + buffer
         self._position = self._counted = 0
         return True
 
@@ -87,13 +90,14 @@ class Cursor:
 
     def accept(self, character: str) -> bool:
         found = self.peek() == character
-        self._position += found
+        if found:
+            self._position += 1
         return found
 
     def first_inside(self) -> str:
         """The first character within the list that comes next, without moving into it."""
         while not (match := _NOT_SPACE.search(self._buffer, self._position + 1)):
-            check_row_nbytes(len(self._buffer) - self._position, self._reading)
+            check_row_nbytes(len(self._buffer) - self._position, self._state)
             if not self._refill():
                 return ""
         return chr(match[0][0])
@@ -102,12 +106,10 @@ class Cursor:
         if not self.peek():
             return MalformedBody(f"the JSON is cut off: expected {expected}, found its end")
         found = quote(decode(self._buffer[self._position : self._position + 20]))
-        return MalformedBody(
-            f"invalid JSON on line {self.line()}: expected {expected}, found {found}", line=self.line()
-        )
+        return MalformedBody(f"invalid JSON: expected {expected}, found {found}", line=self.line())
 
     def entries(self, closer: str) -> Iterator[None]:
-        """Enter the list or object that comes next, and stop before each entry for the caller to take it."""
+        """Enter the next list or object, and yield before each entry. The caller must read the entry."""
         self._position += 1
         if self.accept(closer):
             return
@@ -117,21 +119,23 @@ class Cursor:
         if not self.accept(closer):
             raise self.unexpected(f"',' or '{closer}'")
 
-    def value(self) -> Block:
+    def value(self) -> Buffer:
         first = self.peek()
         if first in ",:]}":
             raise self.unexpected("a value")
         while (end := self._end(first)) == _UNFINISHED:
-            check_row_nbytes(len(self._buffer) - self._position, self._reading)
+            check_row_nbytes(len(self._buffer) - self._position, self._state)
             if self._refill():
                 continue
             if first in '[{"':
-                raise RowFault("the JSON is cut off, or a bracket or quote is not closed", kind=MalformedBody)
+                raise row_error(
+                    "the JSON is cut off, or a bracket or quote is not closed", kind=MalformedBody
+                )
             end = len(self._buffer)
             break
         if end == _TOO_DEEP:
-            raise RowFault(f"the JSON is nested more than {MAX_DEPTH} deep", kind=MalformedBody)
-        check_row_nbytes(end - self._position, self._reading)
+            raise row_error(f"the JSON is nested more than {MAX_DEPTH} deep", kind=MalformedBody)
+        check_row_nbytes(end - self._position, self._state)
         start, self._position = self._position, end
         return self._buffer[start:end]
 
@@ -139,7 +143,7 @@ class Cursor:
         buffer, start = self._buffer, self._position
         find = buffer.find
         self.flat = False
-        # The usual rows end at the first closer, which memchr finds many times faster than the kernel.
+        # Most rows end at the first closing bracket or quote. memchr finds it much faster than the kernel.
         if first == "[":
             end = find(b"]", start)
             if end > 0 and find(b"[", start + 1, end) == find(b'"', start, end) == find(b"{", start, end):
@@ -153,14 +157,14 @@ class Cursor:
             match = _SCALAR_END.search(buffer, start + 1)
             return match.start() if match else _UNFINISHED
         data = np.frombuffer(buffer, np.uint8)
-        data.flags.writeable = False  # one compiled signature for bytes and bytearray
+        data.flags.writeable = False  # bytes and bytearray then share one compiled kernel.
         return _nested_end(data, start)
 
 
 def _parse(text: bytes | bytearray) -> Any:
-    """Parse with this thread's parser; the result must be dropped before the next call.
+    """Parse with this thread's parser. The caller must drop the result before the next call.
 
-    A parser never gives memory back, so a long text gets one of its own.
+    A parser never frees its memory, so a long text gets a parser of its own.
     """
     if len(text) > _KEPT_PARSER_NBYTES:
         return simdjson.Parser().parse(text)
@@ -172,30 +176,37 @@ def _parse(text: bytes | bytearray) -> Any:
 def flat_numbers(text: bytes | bytearray) -> NDArray[np.float64] | None:
     """The finite numbers of a list, or None if it holds anything else.
 
-    The caller has made sure that no list is nested in it: simdjson would flatten that silently.
+    The caller must check that the list has no nested list, because simdjson would silently flatten it.
     """
     try:
         return np.frombuffer(_parse(text).as_buffer(of_type="d"))
-    except (ValueError, TypeError, RuntimeError):
+    except PARSE_ERRORS:
         return None
 
 
 def plain_value(text: bytes | bytearray, vector_field: str | None = None) -> Any:
-    """The value as Python objects, or ``...`` if simdjson refuses it or it repeats a field.
+    """The value as Python objects. Raises one of ``PARSE_ERRORS`` if it is invalid or repeats a field.
 
-    If an object's only list is in ``vector_field``, it comes as an array, which is several times quicker.
+    If ``vector_field`` is an object's only list, it is returned as an array, which is several times faster.
     """
+    value = _parse(text)
+    if not isinstance(value, simdjson.Object):
+        return _plain(value)
+    if vector_field is None or text.find(b"[", text.find(b"[") + 1) >= 0 or len(value) > 32:
+        fields = value.as_dict()
+    else:
+        fields = {name: _plain(value[name], name == vector_field) for name in value}
+    if len(fields) < len(value):
+        raise ValueError("a field is repeated")
+    return fields
+
+
+def is_json(text: bytes | bytearray) -> bool:
     try:
-        value = _parse(text)
-        if not isinstance(value, simdjson.Object):
-            return _plain(value)
-        if vector_field is None or text.find(b"[", text.find(b"[") + 1) >= 0 or len(value) > 32:
-            fields = value.as_dict()
-        else:
-            fields = {name: _plain(value[name], name == vector_field) for name in value}
-        return fields if len(fields) == len(value) else ...
-    except (ValueError, TypeError, KeyError, RuntimeError):
-        return ...
+        plain_value(text)
+    except PARSE_ERRORS:
+        return False
+    return True
 
 
 def _plain(value: Any, as_array: bool = False) -> Any:

@@ -1,4 +1,4 @@
-"""How a delimited text is cut into cells, and how that is told from its first lines."""
+"""Splitting a table's lines into cells, and detecting its delimiter, decimal mark and header."""
 
 import csv
 import itertools
@@ -7,25 +7,23 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from isosketch.errors import InvalidBatch, MalformedBody, quote
-from isosketch.formats.columns import VECTOR_NAMES, is_id_name
+from isosketch.errors import InvalidBatch, IsosketchError, MalformedBody, quote
+from isosketch.formats.columns import TELLING_WIDTH, VECTOR_NAMES, is_id_name
 from isosketch.formats.options import DELIMITERS, flag
-from isosketch.formats.reading import MAX_ROW_NBYTES, ReadState, RowFault
+from isosketch.formats.reading import MAX_ROW_NBYTES, ReadState, row_error
 from isosketch.formats.text.cells import INTEGER, MISSING, NUMBER, is_number, is_vector_cell
 from isosketch.formats.text.decoding import check_row_nbytes
 
-# The csv module's limit is global, and too low for a whole vector in one cell. Rows have a limit of ours.
+# The csv module's limit is global, and too low for a whole vector in one cell. We limit rows ourselves.
 csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_NBYTES))
 
 _OPEN_LIST = re.compile(r"\s*+\[\s*+[-+.0-9][^\]]*+")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _GLUED = re.compile(r"(?:\t\[?[-+]?[0-9]++\.?|[,;|](?: *+\[)?[-+]?[0-9]++\.)[0-9]*+(?:[eE][-+]?[0-9]++)?$")
-# What stands around a table and is never a row: psql's rule and row count, and Markdown's fence.
+# Lines around a table that are never rows: psql's rule and row count, and Markdown's code fence.
 _FRAME = re.compile(r"(?:-{3,}+(?:\+-{3,}+)*+|\([0-9]++ rows?\)|```[a-z]*+)\s*+")
 _SCORED_CELLS = 64
 
-# From this width on, a first row that reads 0,1,2,… above fractions is no coincidence.
-_TELLING_WIDTH = 8
 _LONG_FRACTION = re.compile(r"[.,][0-9]{6}")
 _USUAL_NAMES = {"name", "label", "text", "word", "title", "class", "target"}
 _WORD = re.compile(r"[^\W\d_]{3}")
@@ -36,20 +34,20 @@ class Dialect:
     delimiter: str
     quotes: bool
 
-    def records(self, lines: Iterator[str], reading: ReadState) -> Iterator[tuple[list[str], int]]:
-        """The cells and the length of each record that is not blank; ``reading.line`` is where it starts."""
-        line_number = reading.line
+    def records(self, lines: Iterator[str], state: ReadState) -> Iterator[tuple[list[str], int]]:
+        """The cells and length of each record that is not blank. Sets ``state.line`` to its first line."""
+        line_number = state.line
         pieces: list[str] = []
 
         def continued(first: str) -> Iterator[str]:
             nbytes = 0
             for line in _starting_with(first, lines):
                 pieces.append(line)
-                check_row_nbytes(nbytes := nbytes + len(line), reading)
+                check_row_nbytes(nbytes := nbytes + len(line), state)
                 yield line
 
         for line in lines:
-            reading.line = line_number = line_number + 1
+            state.line = line_number = line_number + 1
             nbytes = len(line)
             if _FRAME.fullmatch(line):
                 continue
@@ -71,7 +69,7 @@ class Dialect:
         try:
             cells = next(csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=True))
         except csv.Error as error:
-            # Padding between a closing quote and the delimiter is the one slip that cannot hide a row.
+            # Spaces after a closing quote are forgiven, because that mistake cannot hide a row.
             padded = re.sub(f'" +(?={re.escape(self.delimiter)}|[\r\n]|$)', '"', pieces[0])
             if len(pieces) == 1 and padded != pieces[0]:
                 pieces[0] = padded
@@ -80,21 +78,21 @@ class Dialect:
                 "a quote is never closed" if "end of data" in str(error) else "text follows a closing quote"
             )
         else:
-            # In a list of words, two that hold a quote would swallow the rows between them.
+            # In a word list, two words that contain a quote would swallow the rows between them.
             if self.delimiter == " " and len(pieces) > 1 and _is_whole_row(pieces[0], len(cells)):
-                raise _quote_fault("a quoted cell spans lines that are each a whole row")
+                raise _quote_error("a quoted cell spans lines that are each a whole row")
             # In unquoted TSV, a text that starts with a quote would swallow the rows up to the next quote.
             if self.delimiter != "\t" or not any("\n" in cell and "\t" in cell for cell in cells):
                 return cells
             problem = "a quoted cell spans lines and holds tabs, so it may be several rows"
             if pieces[0].count("\t") != len(cells) - 1 or len(cells) > 1 + pieces[-1].count("\t"):
                 return cells
-        raise _quote_fault(problem)
+        raise _quote_error(problem)
 
 
-def _quote_fault(problem: str) -> RowFault:
+def _quote_error(problem: str) -> IsosketchError:
     advice = f"if quotes are plain text here, give {flag('quotes', False)}"
-    return RowFault(f"{problem}; {advice}", kind=MalformedBody)
+    return row_error(f"{problem}; {advice}", kind=MalformedBody)
 
 
 def _is_whole_row(line: str, n_cells: int) -> bool:
@@ -110,7 +108,7 @@ def _starting_with(first: str, lines: Iterator[str]) -> Iterator[str]:
 
 
 def _join_lists(cells: list[str]) -> list[str]:
-    """Put ``[1,2,3]`` together again where it was written without quotes."""
+    """Join the cells of a list such as ``[1,2,3]`` that was written without quotes."""
     joined: list[str] = []
     start = None
     for cell in cells:
@@ -125,31 +123,34 @@ def _join_lists(cells: list[str]) -> list[str]:
     return joined
 
 
-def detect_dialect(head: Sequence[str], delimiter: str | None, reading: ReadState) -> Dialect:
-    """The dialect under which most of the text is numbers or vectors; in a near tie, the more usual one."""
-    quotes = reading.options.quotes is not False
+def detect_dialect(head: Sequence[str], delimiter: str | None, state: ReadState) -> Dialect:
+    """The dialect that reads most of the text as numbers or vectors. In a near tie, the commoner one wins."""
+    quotes = state.options.quotes is not False
     if delimiter is not None:
         return Dialect(delimiter, quotes)
     present = [d for d in DELIMITERS.values() if d == "\t" or any(d in line for line in head)]
     best, best_score = None, 0.0
     for candidate in present:
-        score = _score(Dialect(candidate, quotes), head, reading)
+        score = _score(Dialect(candidate, quotes), head, state)
         if score > 1.05 * best_score:
             best, best_score = candidate, score
     return Dialect(best or max(",\t;|", key="".join(head[-1:]).count), quotes)
 
 
-def _score(dialect: Dialect, head: Sequence[str], reading: ReadState) -> float:
-    """The share of values in the lower rows, away from titles. A long row is judged by its first cells."""
+def _score(dialect: Dialect, head: Sequence[str], state: ReadState) -> float:
+    """The fraction of the text that ``dialect`` reads as numbers or vectors.
+
+    Only the lower rows count, because the upper ones may be titles. Only a row's first cells count.
+    """
     rows: list[list[str]] = []
-    scratch = ReadState(None, max_row_nbytes=reading.max_row_nbytes)
+    scratch = ReadState(None, max_row_nbytes=state.max_row_nbytes)
     try:
         for cells, _ in dialect.records(iter(head), scratch):
             rows.append(cells[:_SCORED_CELLS])
-    except RowFault:
-        # If this is the right delimiter, the fault comes up again when the rows are read.
+    except IsosketchError:
+        # If this is the right delimiter, the error is raised again when the rows are read.
         if dialect.quotes:
-            return 0.9 * _score(Dialect(dialect.delimiter, quotes=False), head, reading)
+            return 0.9 * _score(Dialect(dialect.delimiter, quotes=False), head, state)
     rows = rows[max(len(rows) // 2, len(rows) - 8) :]
     # Under the wrong delimiter, an id and the first number after it share a cell.
     plausible = [row for row in rows if is_vector_cell(row[0].strip()) or not _GLUED.search(row[0])]
@@ -160,12 +161,14 @@ def _score(dialect: Dialect, head: Sequence[str], reading: ReadState) -> float:
 def _weight(cell: str) -> float:
     if is_number(cell):
         return 1.0
+    if not is_vector_cell(cell):
+        return 0.0
     # Without brackets, a list in one cell is more likely several cells under another delimiter.
-    return (0.8 if cell[-1] not in "]})" and "/" not in cell else 1.0) if is_vector_cell(cell) else 0.0
+    return 1.0 if cell[-1] in "]})" or "/" in cell else 0.8
 
 
 def detect_decimal(cells: Sequence[str]) -> str:
-    """The decimal mark of these data cells. ``1,234`` alone proves nothing: it may be a thousand and more."""
+    """The decimal mark of these cells. ``1,234`` is ambiguous, because its comma may separate thousands."""
     commas = [cell for cell in cells if "," in cell and NUMBER["comma"].fullmatch(cell)]
     if len(commas) <= sum("." in cell for cell in cells):
         return "point"
@@ -181,14 +184,12 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or is_vector_cell(cell)
 
 
-def find_header(
-    sample: list[list[str]], lines: list[int], reading: ReadState
-) -> tuple[list[str] | None, int]:
+def find_header(sample: list[list[str]], lines: list[int], state: ReadState) -> tuple[list[str] | None, int]:
     """The column names, if there are any, and the position in ``sample`` of the first row of data."""
     if not sample:
         return None, 0
     rows = [[cell.strip() for cell in cells] for cells in sample]
-    # The table's shape is that of its lower rows: above them may stand titles.
+    # The lower rows give the table's shape, because the upper ones may be titles.
     lower = [row for row in rows if any(map(_is_value, row))] or rows[-1:]
     width = Counter(map(len, reversed(lower))).most_common(1)[0][0]
     lower = [row for row in lower if len(row) == width][-8:]
@@ -199,17 +200,17 @@ def find_header(
             break
     else:
         return None, 0
-    has_header = reading.options.header
+    has_header = state.options.header
     if has_header is None:
         below = [cells for cells in rows[start + 1 :] if len(cells) == width]
-        has_header = _is_header(row, below, lines[start], reading)
+        has_header = _is_header(row, below, lines[start], state)
     if has_header:
         return row, start + 1
-    # With no header after them, lines shaped like the rows may be rows that have lost their numbers.
+    # If no header follows, a title that is shaped like a row may be a row that has lost its numbers.
     for above, line in zip(rows[:start], lines, strict=False):
         if len(above) == width and above[0] and valued and valued[0] > 0 and not above[0].startswith("# "):
             raise MalformedBody(
-                f"line {line} has {quote(above[0])} and no numbers, so it is a title or an empty row; "
+                f"found {quote(above[0])} and no numbers, so the line is a title or an empty row; "
                 f"if it is a title, give {flag('skip_lines', line)}",
                 line=line,
             )
@@ -217,7 +218,7 @@ def find_header(
 
 
 def _as_names(row: list[str], lower: list[list[str]], following: list[list[str]]) -> list[str]:
-    """The row as a header would line up with the columns, or nothing if it is a comment."""
+    """The row's cells, lined up with the columns as a header's would be. A comment gives an empty list."""
     width = len(lower[0])
     ids = [cells[0] for cells in lower]
     # NumPy's savetxt writes its header as a comment. "#" alone may also name a column of row numbers.
@@ -227,10 +228,11 @@ def _as_names(row: list[str], lower: list[list[str]], following: list[list[str]]
     if len(row) != width - 1 or not all(row) or any(map(_is_value, row)):
         return row
     if not any(cells[-1] for cells in lower):
-        return [*row, ""] if width > 2 else row  # only the rows end with a delimiter
+        return [*row, ""] if width > 2 else row  # The rows end with a delimiter, and the header does not.
     # R leaves out the name of the column of row names, which are text or count up.
     counts = all(map(INTEGER.fullmatch, ids)) and len({int(n) - i for i, n in enumerate(ids)}) == 1 < len(ids)
-    if width > 2 and following and any(map(_is_value, following[0])) and (counts or not _is_value(ids[0])):
+    data_follows = following and any(map(_is_value, following[0]))
+    if width > 2 and data_follows and (counts or not _is_value(ids[0])):
         return ["", *row]
     return row
 
@@ -245,39 +247,42 @@ def _is_title(row: list[str], width: int, valued: list[int]) -> bool:
     return any(i >= len(row) or not row[i] for i in valued if i > 0) and len(filled) <= max(1, width // 2)
 
 
-def _is_header(row: list[str], below: list[list[str]], line: int, reading: ReadState) -> bool:
+def _is_header(row: list[str], below: list[list[str]], line: int, state: ReadState) -> bool:
     values = [cell for cell in row if _is_value(cell) or cell.lower() in MISSING]
     if not values:
-        if below or len(row) >= (reading.input_dim or 2) or VECTOR_NAMES & {name.lower() for name in row}:
+        if below or len(row) >= (state.input_dim or 2) or VECTOR_NAMES & {name.lower() for name in row}:
             return True
-        raise InvalidBatch(f"line {line}: found {quote(' '.join(row))}, expected rows of numbers", line=line)
+        raise InvalidBatch(f"found {quote(' '.join(row))}, expected rows of numbers", line=line)
     if not all(map(INTEGER.fullmatch, values)):
         return False
-    # All its numbers are integers, as in the header that pandas gives to unnamed columns.
+    # All the row's numbers are integers, as in the header that pandas gives to unnamed columns.
     numbered = [i for i, cell in enumerate(row) if INTEGER.fullmatch(cell)][:64]
     under = [cells[i] for cells in below for i in numbered if i < len(cells) and cells[i]]
     if under and all(map(is_vector_cell, under)):
         return True
-    counter = values == [str(i) for i in range(len(values))]
+    several, wide = len(values) > 1, len(values) >= TELLING_WIDTH
     rising = all(int(a) < int(b) for a, b in itertools.pairwise(values))
+    from_zero = values == [str(i) for i in range(len(values))]
+    # R, MATLAB and spreadsheets number their columns from 1.
+    from_one = several and values == [str(i + 1) for i in range(len(values))]
     # pandas writes every float with a point, so a row of its data would not be bare integers.
-    fractions = 2 * sum(is_number(cell) and not INTEGER.fullmatch(cell) for cell in under) > len(under)
-    named = [cell for i, cell in enumerate(row) if not INTEGER.fullmatch(cell) and (cell or i == 0)]
-    if rising and any(map(is_id_name, named)) and (counter or fractions):
+    above_fractions = 2 * sum(is_number(cell) and not INTEGER.fullmatch(cell) for cell in under) > len(under)
+    names = [cell for i, cell in enumerate(row) if not INTEGER.fullmatch(cell) and (cell or i == 0)]
+    id_names = [name for name in names if is_id_name(name)]  # An index has an empty name.
+    has_usual_name = any(name.lower() in _USUAL_NAMES for name in names)
+
+    if rising and id_names and (from_zero or above_fractions):
         return True
-    # R, MATLAB and spreadsheets number from 1.
-    from_one = len(values) > 1 and values == [str(i + 1) for i in range(len(values))]
-    wide = len(values) >= _TELLING_WIDTH
-    if (counter or from_one) and fractions and (wide or _USUAL_NAMES & {n.lower() for n in named}):
+    if (from_zero or from_one) and above_fractions and (wide or has_usual_name):
         return True
-    if counter and len(values) > 1 and _computed(under):
+    if from_zero and several and _computed(under):
         return True
-    if (counter and (len(values) > 1 or fractions)) or (
-        rising and (any(name and is_id_name(name) for name in named) or (fractions and (wide or from_one)))
-    ):
+    may_be_numbering = from_zero and (several or above_fractions)
+    may_be_some_columns = rising and (any(id_names) or (above_fractions and (wide or from_one)))
+    if may_be_numbering or may_be_some_columns:
         raise MalformedBody(
-            f"line {line} reads {quote(','.join(row))}, which may be a header of column numbers or a row of "
-            f"data; give {flag('header', True)} or {flag('header', False)}",
+            f"found {quote(','.join(row))}, which may be a header of column numbers or a row of data; "
+            f"give {flag('header', True)} or {flag('header', False)}",
             line=line,
         )
     return False
