@@ -292,7 +292,7 @@ class PgvectorWriter(Writer):
     def literal(self, sketch: NDArray[Any]) -> bytes:
         """A row as a value of the type ``bit`` for signs, ``bytea`` for other packed rows, or ``vector``."""
         if self.codec.signs_only:
-            return (sketch + ord("0")).tobytes()
+            return bytes(sketch + ord("0"))
         return self.cell(sketch.tobytes()).encode() if self.codec.packed else json_numbers(sketch)
 
     def append(self, sketches: NDArray[Any], columns: Columns) -> None:
