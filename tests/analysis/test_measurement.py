@@ -187,7 +187,7 @@ def test_recall_and_similarity_errors_agree_with_brute_force():
         assert (stated.mean, stated.rms, stated.max_abs) == pytest.approx(expected, abs=1e-8)
 
 
-def test_equally_near_neighbours_are_all_right_answers():
+def test_equally_near_neighbours_all_count_as_found():
     recall = certified(projector(30, 5), np.eye(30), neighbors=100).measured.neighbors
     assert (recall.neighbors, recall.recall) == (29, 1)
 

@@ -133,7 +133,7 @@ def test_no_guarantee_is_claimed_where_none_is_proved(projection, reason):
     "fields", [{"eps": 0}, {"eps": 1}, {"eps": "nan"}, {"neighbors": True}, {"n_points": 1}, {"epsilon": 0.1}]
 )
 def test_a_bad_option_is_refused_by_name(fields):
-    with pytest.raises(InvalidOption, match=f"^{next(iter(fields))}: "):
+    with pytest.raises(InvalidOption, match=f"option {next(iter(fields))!r}"):
         CertifyOptions.parse(fields)
 
 

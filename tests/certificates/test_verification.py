@@ -67,9 +67,15 @@ def test_an_old_certificate_verifies_while_its_key_is_published(signed):
 
 def test_a_certificate_is_read_however_it_was_saved(signed):
     pretty = json.dumps(signed.to_dict(), indent=2, sort_keys=True)
-    answer = {"projection_id": signed.projection_id, "certificate": signed.to_dict()}
+    response = {"projection_id": signed.projection_id, "certificate": signed.to_dict()}
     through_javascript = json.loads(signed.payload()) | {"jws": signed.jws}
-    for document in (pretty, pretty.encode("utf-16"), pretty.encode("utf-8-sig"), answer, through_javascript):
+    for document in (
+        pretty,
+        pretty.encode("utf-16"),
+        pretty.encode("utf-8-sig"),
+        response,
+        through_javascript,
+    ):
         assert verify_signature(document, TRUSTED) == signed
     assert verify_signature(signed.jws + "\n", TRUSTED) == signed
 
@@ -103,11 +109,17 @@ def test_a_forgery_that_agrees_with_itself_fails_on_the_signature(signed):
 
 @pytest.mark.parametrize(
     "document",
-    [b"", b"[1]", b"\xff\xfe\x00", "eyJ.x", "eyJ9.e30.", "[" * 100_000, '{"format": 2}', '{"format": 1}'],
+    [b"", b"[1]", b"\xff\xfe\x00", "eyJ.x", "eyJ9.e30.", "[" * 100_000, '{"format": 1}'],
 )
 def test_what_is_no_certificate_is_refused(document):
     with pytest.raises(VerificationFailed):
         read_certificate(document)
+
+
+@pytest.mark.parametrize("number", [2, "1", None, [1], {}])
+def test_an_unknown_format_is_named(signed, number):
+    with pytest.raises(VerificationFailed, match="reads certificate format 1, not"):
+        read_certificate(signed.to_dict() | {"format": number})
 
 
 @pytest.mark.parametrize("trusted", [{}, {"keys": 3}, {"keys": [{"crv": "Ed25519", "x": "AA"}]}, []])
@@ -154,7 +166,9 @@ def test_sparse_and_dense_copies_of_the_vectors_both_verify():
     rows = sparse_rows(30, 3, 20_000, vocabulary=9)[0].sign()
     for made, checked in [(rows, rows.toarray()), (rows.toarray(), rows)]:
         certificate = certified(projector(20_000, 8, "rademacher"), made, eps=0.5, neighbors=3)
-        assert verify_vectors(certificate, [checked]) is None
+        verify_vectors(certificate, [checked])
+        with pytest.raises(VerificationFailed, match="input_sha256"):
+            verify_vectors(certificate, [2 * checked])
 
 
 def test_a_chain_verifies_from_its_certificate_and_its_stored_matrix():

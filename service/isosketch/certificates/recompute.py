@@ -1,6 +1,7 @@
-"""Check a certificate offline: who signed it, and whether it is true of the vectors."""
+"""Check that a certificate is true of its vectors, by projecting and measuring them again."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -11,63 +12,83 @@ from isosketch.certificates.signature import require_same
 from isosketch.errors import InvalidSpec, VerificationFailed
 from isosketch.models.certificate import Certificate
 from isosketch.sketch.projector import Projector
-from isosketch.sketch.spec import Spec
+from isosketch.sketch.spec import NO_PARTS, Parts, Spec
 from isosketch.work import checkpoint
 
 TOLERANCE = 1e-7
-"""How far a recomputed figure may be from the stated one. BLAS kernels differ by less."""
+"""How far a recomputed figure may be from the stated one. BLAS kernels differ by less than this."""
+
+# These figures are differences of ratios or of cosines. They can be near 0, so their tolerance is absolute.
+_ABSOLUTE = ("std_ratio", "max_distortion", "mean", "rms", "max_abs", "standard_error")
+# Another BLAS may move a ratio across a histogram's edge. A running total above this may differ by one.
+_EXACT_TOTALS_UP_TO = 100_000
 
 
 def verify_vectors(
     certificate: Certificate,
     batches: Iterable[Batch],
-    parts: Mapping[str, Spec | bytes] | None = None,
+    parts: Parts | None = None,
     directory: Path | str | None = None,
 ) -> None:
-    """Project the vectors again, in any pieces, and check the certificate's digests and figures.
+    """Project the vectors again, and check the certificate's digests and figures against them.
 
-    ``parts`` holds the stored matrices that the projection needs, if any, by address.
+    Args:
+        certificate: The certificate to check. Its signature is not checked here.
+        batches: The original vectors in order, in chunks of shape (any number of rows, input_dim).
+        parts: The bytes of the stored matrices that the projection needs, by address.
+        directory: Where to keep the rows while they are measured. The default is the temporary directory.
+
+    Raises:
+        VerificationFailed: These are other vectors, or a digest or a figure differs.
+        InvalidInput: A chunk is not a valid batch, or a stored matrix is missing from ``parts``.
     """
-    projector = _projector(certificate, parts or {})
+    projector = _projector(certificate, parts or NO_PARTS)
     with StreamCertifier(projector, certificate.options, directory, certificate.input_form) as stream:
-        for piece in batches:
+        for batch in map(as_batch, batches):
             checkpoint()
-            batch = as_batch(piece)
-            if batch.shape[0] and batch.shape[1] != projector.spec.input_dim:
+            if not batch.shape[0]:
+                continue
+            if batch.shape[1] != projector.spec.input_dim:
                 raise VerificationFailed(
-                    f"these are other vectors: they have {batch.shape[1]} values, "
-                    f"and the certificate's have {projector.spec.input_dim}"
+                    f"these are other vectors: they have {batch.shape[1]} values each, "
+                    f"but the certified vectors have {projector.spec.input_dim}"
                 )
-            if batch.shape[0]:
-                stream.add(batch, projector.project(batch))
+            stream.add(batch, projector.project(batch))
         if stream.n_vectors != certificate.n_vectors:
             raise VerificationFailed(
-                f"the certificate is of {certificate.n_vectors} vectors, but these are {stream.n_vectors}"
+                f"the certificate covers {certificate.n_vectors} vectors, but these are {stream.n_vectors}"
             )
-        if stream.digests.input_sha256 != certificate.input_sha256:
+        if stream.digests.input.hexdigest() != certificate.input_sha256:
             raise VerificationFailed("these are other vectors, or in another order: input_sha256 differs")
-        if stream.digests.output_sha256 != certificate.output_sha256:
+        if stream.digests.output.hexdigest() != certificate.output_sha256:
             raise VerificationFailed("the projection gives other sketches: output_sha256 differs")
-        again = stream.finish()
-    require_same(_claims(certificate), _claims(again), "the certificate says", "the vectors give", TOLERANCE)
+        recomputed = stream.finish()
+    require_same(_claims(certificate), _claims(recomputed), "the vectors give", _is_close)
 
 
-def _projector(certificate: Certificate, given: Mapping[str, Spec | bytes]) -> Projector:
+def _projector(certificate: Certificate, given: Parts) -> Projector:
     try:
         parts = dict(given) | {stage.id: stage for stage in map(Spec.parse, certificate.stages)}
         spec = Spec.parse(certificate.spec, parts)
     except InvalidSpec as error:
         raise VerificationFailed(f"the certificate's spec is not valid: {error.detail}") from None
     if spec.id != certificate.projection_id:
-        raise VerificationFailed(f"the spec is that of {spec.id}, not of {certificate.projection_id:.40}")
+        raise VerificationFailed(f"the spec has the id {spec.id}, not {certificate.projection_id:.40}")
     return Projector(spec, parts)
 
 
 def _claims(certificate: Certificate) -> dict[str, Any]:
-    """What the vectors decide. Prose is left to the signature, since a later release may reword it."""
-    skipped = {"id": True, "issued_at": True, "jws": True, "warnings": True, "guarantee": {"assumptions"}}
-    claims = certificate.model_dump(mode="json", exclude=skipped)  # type: ignore[arg-type]
+    """The fields that the vectors determine. Prose is left out, because a later release may reword it."""
+    claims = certificate.model_dump(mode="json", exclude={"id", "issued_at", "jws", "warnings"})
+    del claims["guarantee"]["assumptions"]
     if histogram := claims["measured"]["histogram"]:
-        # A ratio that another BLAS moves across an edge changes one running total by one.
+        # A ratio that crosses an edge changes two counts, but only one running total.
         histogram["counts"] = [float(total) for total in accumulate(histogram["counts"])]
     return claims
+
+
+def _is_close(field: str, stated: float, recomputed: float) -> bool:
+    slack = TOLERANCE if field.endswith(_ABSOLUTE) else 0
+    if ".counts[" in field and recomputed > _EXACT_TOTALS_UP_TO:
+        slack = 1
+    return math.isclose(stated, recomputed, rel_tol=TOLERANCE, abs_tol=slack)

@@ -1,8 +1,11 @@
-"""Ed25519 signatures on certificates, as compact JWS that any JOSE library reads. No state and no files."""
+"""Sign a certificate, read a saved one, and check its signature.
+
+A signature is a compact JWS made with Ed25519, which any JOSE library can check. This module keeps no state,
+opens no file and fetches nothing.
+"""
 
 import json
-import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -23,12 +26,12 @@ MEDIA_TYPE = "isosketch-certificate+json"
 
 Document = bytes | str | Mapping[str, Any] | Certificate
 
-# Figures that are differences of ratios or cosines, whose error is a share of those and not of themselves.
-_ABSOLUTE = ("std_ratio", "max_distortion", "mean", "rms", "max_abs", "standard_error")
+FORMATS: dict[int, type[Certificate]] = {1: Certificate}
+"""The model of each certificate format that this release reads."""
 
 
 class _EdDSAOnly(jws.JWSRegistry):
-    """joserfc warns on each use of the name "EdDSA", which is the one that deployed JOSE libraries know."""
+    """Accepts only "EdDSA". Most JOSE libraries know only that name, but joserfc would warn at each use."""
 
     def get_alg(self, name: str) -> JWSAlgModel:
         if name != ALGORITHM:
@@ -40,10 +43,10 @@ _REGISTRY = _EdDSAOnly()
 
 
 class SigningKey:
-    """A private key. Its ``kid`` is its RFC 7638 thumbprint, so every replica names it alike."""
+    """A private key. Its ``kid`` is its RFC 7638 thumbprint, so every replica gives it the same name."""
 
-    def __init__(self, pem: bytes) -> None:
-        self._key = OKPKey.import_key(pem)
+    def __init__(self, key: Ed25519PrivateKey) -> None:
+        self._key = OKPKey.import_key(_to_pem(key))
         self.kid: str = self._key.thumbprint()
 
     @property
@@ -58,7 +61,7 @@ def generate_key() -> str:
 
 
 def load_key(pem: str | bytes) -> SigningKey:
-    """Read a private key such as ``openssl genpkey -algorithm ed25519`` writes."""
+    """Read a private key in the PEM form that ``openssl genpkey -algorithm ed25519`` writes."""
     try:
         key = serialization.load_pem_private_key(pem.encode() if isinstance(pem, str) else pem, password=None)
     except (ValueError, TypeError, UnsupportedAlgorithm):
@@ -68,43 +71,97 @@ def load_key(pem: str | bytes) -> SigningKey:
             "a signing key must be an unencrypted Ed25519 private key in PEM; "
             "make one with: openssl genpkey -algorithm ed25519"
         )
-    return SigningKey(_to_pem(key))
+    return SigningKey(key)
+
+
+def _to_pem(key: Ed25519PrivateKey) -> bytes:
+    return key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
 
 
 def jwks(public_jwks: Iterable[Mapping[str, str]]) -> dict[str, list[dict[str, str]]]:
-    """The key set to publish: the current key and every earlier one, each once."""
+    """The JWK set to publish. A key that is given twice is listed once."""
     return {"keys": list({key["kid"]: dict(key) for key in public_jwks}.values())}
 
 
 def sign(certificate: Certificate, key: SigningKey) -> Certificate:
-    """The same certificate with ``jws`` filled in."""
+    """Return a copy of the certificate with its ``jws`` filled in."""
     header = {"alg": ALGORITHM, "kid": key.kid, "typ": MEDIA_TYPE}
     token = jws.serialize_compact(header, certificate.payload(), key._key, registry=_REGISTRY)
     return certificate.model_copy(update={"jws": token})
 
 
-def unverified_payload(token: str) -> bytes:
-    """What a JWS claims, with no check of who wrote it."""
-    return _extract(token).payload
+def read_certificate(document: Document) -> Certificate:
+    """Read a certificate, and check that it agrees with its own ``id`` and with the payload of its ``jws``.
+
+    This detects damage, but not forgery. Only :func:`verify_signature` tells who issued a certificate.
+
+    Args:
+        document: A certificate or a response that holds one, parsed or as JSON text. A bare JWS also works.
+
+    Returns:
+        The certificate.
+
+    Raises:
+        VerificationFailed: The document is not a certificate in a known format, or it was changed.
+    """
+    fields = document.to_dict() if isinstance(document, Certificate) else _fields(document)
+    number = fields.get("format")
+    if not isinstance(number, int | float) or number not in FORMATS:
+        known = " or ".join(map(str, FORMATS))
+        raise VerificationFailed(f"this release reads certificate format {known}, not {number!r:.40}")
+    try:
+        certificate = FORMATS[int(number)].model_validate(fields)
+        content_id = certificate.content_id()
+    except ValidationError as error:
+        raise VerificationFailed(f"this is not a certificate: {invalid(error.errors(), 'field')}") from None
+    except (ValueError, RecursionError):
+        raise VerificationFailed("this is not a certificate: it has no canonical JSON form") from None
+    # Validation fills in missing fields and reads "3" as 3. Either would hide a change.
+    require_same({"jws": None, **fields}, certificate.to_dict(), "a well-formed one has")
+    if certificate.jws is not None:
+        signed_copy = _parse(_extract(certificate.jws).payload)
+        require_same(json.loads(certificate.payload()), signed_copy, "the signed copy says")
+    if content_id != certificate.id:
+        raise VerificationFailed("the certificate was changed: its content does not match its id")
+    return certificate
 
 
-def signed_payload(token: str, trusted: Mapping[str, Any]) -> bytes:
-    """The payload of a JWS made by a key of ``trusted``, a JWK set or one JWK. Nothing is fetched."""
-    signature = _extract(token)
-    keys = _public_keys(trusted)
+def verify_signature(document: Document, trusted: Mapping[str, Any]) -> Certificate:
+    """Read a certificate, and check that a trusted key signed every field of it.
+
+    Args:
+        document: Anything that :func:`read_certificate` reads.
+        trusted: One public JWK, or a JWK set such as a service publishes at ``/.well-known/jwks.json``.
+
+    Returns:
+        The certificate.
+
+    Raises:
+        VerificationFailed: The certificate is unsigned, was changed, or was signed by another key.
+        InvalidInput: ``trusted`` holds no usable Ed25519 key.
+    """
+    certificate = read_certificate(document)
+    if certificate.jws is None:
+        raise VerificationFailed("the certificate is not signed")
+    signature, keys = _extract(certificate.jws), _public_keys(trusted)
     kid = signature.protected.get("kid")
     if not isinstance(kid, str) or kid not in keys:
-        raise VerificationFailed(f"it was signed by key {kid!r:.60}, which is not among the trusted keys")
+        raise VerificationFailed(f"the signing key {kid!r:.60} is not among the trusted keys")
     try:
         valid = jws.validate_compact(signature, keys[kid], registry=_REGISTRY)
     except (JoseError, ValueError, TypeError):
         valid = False
     if not valid:
         raise VerificationFailed("the signature does not match its payload")
-    return signature.payload
+    if signature.payload != certificate.payload():
+        raise VerificationFailed("the certificate differs from the one that was signed")
+    return certificate
 
 
 def _extract(token: str) -> jws.CompactSignature:
+    """Split a JWS into its header, payload and signature. The signature is not checked."""
     try:
         return jws.extract_compact(token.encode(), registry=_REGISTRY)
     except (JoseError, ValueError, TypeError, RecursionError):
@@ -112,6 +169,7 @@ def _extract(token: str) -> jws.CompactSignature:
 
 
 def _public_keys(trusted: object) -> dict[str, OKPKey]:
+    """The Ed25519 keys of a JWK set, by thumbprint. The ``kid`` that an entry states is ignored."""
     entries = trusted.get("keys", [trusted]) if isinstance(trusted, Mapping) else None
     keys = {}
     for entry in entries if isinstance(entries, list) else []:
@@ -122,99 +180,59 @@ def _public_keys(trusted: object) -> dict[str, OKPKey]:
                 raise InvalidInput('a trusted Ed25519 key has a missing or damaged "x"') from None
             keys[key.thumbprint()] = key
     if not keys:
-        raise InvalidInput(
-            "the trusted keys must be a JWK set with an Ed25519 key, as at /.well-known/jwks.json"
-        )
+        raise InvalidInput("the trusted keys must be a JWK set with an Ed25519 key (/.well-known/jwks.json)")
     return keys
 
 
-def _to_pem(key: Ed25519PrivateKey) -> bytes:
-    return key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
-
-
-def read_certificate(document: Document) -> Certificate:
-    """Read a certificate, an answer that holds one, or its bare JWS, and check it against its own ids.
-
-    This catches damage, not forgery: only :func:`verify_signature` says who wrote it.
-    """
-    fields = document.to_dict() if isinstance(document, Certificate) else _fields(document)
-    if fields.get("format") != 1:
-        raise VerificationFailed(f"this release reads certificate format 1, not {fields.get('format')!r:.40}")
-    try:
-        certificate = Certificate.model_validate(fields)
-        content_id = certificate.content_id()
-    except ValidationError as error:
-        raise VerificationFailed(f"this is not a certificate: {invalid(error.errors(), 'field')}") from None
-    except (ValueError, RecursionError):
-        raise VerificationFailed("this is not a certificate: it has no canonical JSON form") from None
-    # Validation would fill in a field that was cut out, and read "3" as 3.
-    require_same({"jws": None, **fields}, certificate.to_dict(), "it has", "a certificate has", tolerance=0)
-    if certificate.jws is not None:
-        claimed = _parse(unverified_payload(certificate.jws))
-        require_same(
-            json.loads(certificate.payload()), claimed, "it says", "the signed copy says", tolerance=0
-        )
-    if content_id != certificate.id:
-        raise VerificationFailed("the certificate was changed: its content does not match its id")
-    return certificate
-
-
-def verify_signature(document: Document, trusted: Mapping[str, Any]) -> Certificate:
-    """Read a certificate and check that a key of the JWK set ``trusted`` signed every field of it."""
-    certificate = read_certificate(document)
-    if certificate.jws is None:
-        raise VerificationFailed("the certificate is not signed")
-    if signed_payload(certificate.jws, trusted) != certificate.payload():
-        raise VerificationFailed("the certificate is not what was signed")
-    return certificate
-
-
 def _fields(document: bytes | str | Mapping[str, Any]) -> Mapping[str, Any]:
-    fields: Any = document
-    if isinstance(document, bytes | str):
-        text = document
-        if isinstance(text, bytes):
-            text = text.decode(json.detect_encoding(text), errors="replace")
-        text = text.lstrip("\ufeff").strip()
-        if text.startswith("ey"):
-            return {**_parse(unverified_payload(text)), "jws": text}
-        fields = _parse(text)
-    inner = fields.get("certificate")
-    return inner if isinstance(inner, Mapping) else fields
+    """The fields of the certificate in a document, not yet validated."""
+    if isinstance(document, bytes):
+        document = document.decode(json.detect_encoding(document), errors="replace")
+    if isinstance(document, str):
+        text = document.lstrip("\ufeff").strip()
+        if text.startswith("ey"):  # A JWS starts with the base64 of '{"'.
+            return {**_parse(_extract(text).payload), "jws": text}
+        document = _parse(text)
+    inner = document.get("certificate")
+    return inner if isinstance(inner, Mapping) else document
 
 
 def _parse(text: bytes | str) -> dict[str, Any]:
     try:
         fields = json.loads(text, object_pairs_hook=unique_members)
     except (ValueError, RecursionError) as error:
-        raise VerificationFailed(f"this is not a certificate's JSON: {error}") from None
+        raise VerificationFailed(f"this is not a certificate: its JSON cannot be read: {error}") from None
     if not isinstance(fields, dict):
         raise VerificationFailed("this is not a certificate: it is not a JSON object")
     return fields
 
 
-def require_same(one: Any, other: Any, one_says: str, other_says: str, tolerance: float) -> None:
-    for place, left, right in _differences(one, other, "", tolerance):
-        raise VerificationFailed(
-            f"{place:.80} differs: {one_says} {left!r:.80}, but {other_says} {right!r:.80}", field=place
-        )
+def require_same(
+    stated: Any, other: Any, other_says: str, is_close: Callable[[str, float, float], bool] | None = None
+) -> None:
+    """Raise VerificationFailed at the first field where a certificate's JSON differs from ``other``.
+
+    ``other_says`` introduces the other value in the message. Two unequal floats are accepted if
+    ``is_close(field, stated_value, other_value)`` is true.
+    """
+    for field, left, right in _leaves(stated, other, ""):
+        if is_close and isinstance(left, float) and isinstance(right, float):
+            same = is_close(field, left, right)
+        else:
+            same = left == right and isinstance(left, bool) == isinstance(right, bool)
+        if not same:
+            values = f"the certificate says {left!r:.80}, but {other_says} {right!r:.80}"
+            raise VerificationFailed(f"{field:.80} differs: {values}", field=field)
 
 
-def _differences(one: Any, other: Any, place: str, tolerance: float) -> Iterator[tuple[str, Any, Any]]:
+def _leaves(one: Any, other: Any, field: str) -> Iterator[tuple[str, Any, Any]]:
+    """Walk two JSON values together, and yield the path of each leaf with its value in both."""
     if isinstance(one, Mapping) and isinstance(other, Mapping):
         for key in {**one, **other}:
-            inner = f"{place}.{key}".removeprefix(".")
-            yield from _differences(one.get(key, "<missing>"), other.get(key, "<missing>"), inner, tolerance)
+            inner = f"{field}.{key}".removeprefix(".")
+            yield from _leaves(one.get(key, "<missing>"), other.get(key, "<missing>"), inner)
     elif isinstance(one, list) and isinstance(other, list) and len(one) == len(other):
         for index, (left, right) in enumerate(zip(one, other, strict=True)):
-            yield from _differences(left, right, f"{place}[{index}]", tolerance)
-    elif isinstance(one, float) and isinstance(other, float):
-        slack = tolerance if place.endswith(_ABSOLUTE) else 0
-        if tolerance and ".counts[" in place and other > 1e5:
-            slack = 1
-        if not math.isclose(one, other, rel_tol=tolerance, abs_tol=slack):
-            yield place, one, other
-    elif one != other or isinstance(one, bool) != isinstance(other, bool):
-        yield place, one, other
+            yield from _leaves(left, right, f"{field}[{index}]")
+    else:
+        yield field, one, other

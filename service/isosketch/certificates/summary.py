@@ -1,10 +1,13 @@
-"""A certificate's verdict and guarantee in plain words, the same on the page and in the terminal."""
+"""A certificate's verdict and guarantee as sentences, for the report and the terminal.
+
+Every bound is rounded in the direction that keeps its sentence true.
+"""
 
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 
 from isosketch.models.certificate import Certificate, SampleBound
 
-_KEPT = {
+_DISTANCE_NAMES = {
     "euclidean": "squared distance",
     "cosine": "cosine distance",
     "mahalanobis": "squared Mahalanobis distance",
@@ -14,24 +17,23 @@ _KEPT = {
 
 
 def verdict_sentence(certificate: Certificate) -> str:
-    """What was measured."""
-    measured = certificate.measured
+    """Say what was measured on the batch."""
+    measured, sampled = certificate.measured, certificate.measured.method == "sampled"
     if not measured.pairs or measured.max_distortion is None:
-        among = "among the sampled pairs" if measured.method == "sampled" else "in this batch"
+        among = "among the sampled pairs" if sampled else "in this batch"
         return f"Nothing to check: no two rows {among} are far enough apart to have a ratio."
-    pairs = (
-        f"{measured.pairs:,} {'sampled ' * (measured.method == 'sampled')}pair{'s' * (measured.pairs > 1)}"
-    )
-    kept, worst = _KEPT[measured.distance], worst_percent(certificate)
+    noun = "pair" if measured.pairs == 1 else "pairs"
+    pairs = f"{measured.pairs:,} sampled {noun}" if sampled else f"{measured.pairs:,} {noun}"
+    name, worst = _DISTANCE_NAMES[measured.distance], worst_percent(certificate)
     if certificate.eps is None:
-        return f"Over {pairs}, {kept} changed by {worst} at worst. No eps was given, so there is no verdict."
+        return f"Over {pairs}, {name} changed by {worst} at worst. No eps was given, so there is no verdict."
     allowed = _in_full(certificate.eps)
     if measured.violations:
         return (
-            f"Violated: in {measured.violations:,} of {pairs}, {kept} changed by more than {allowed}. "
+            f"Violated: in {measured.violations:,} of {pairs}, {name} changed by more than {allowed}. "
             f"The worst changed by {worst}."
         )
-    held = f"over {pairs}, {kept} stayed within {allowed}. The worst changed by {worst}."
+    held = f"over {pairs}, {name} stayed within {allowed}. The worst changed by {worst}."
     if measured.sample is None:
         return f"Holds: {held}"
     share, confidence = sample_percents(measured.sample)
@@ -47,7 +49,7 @@ def sample_percents(sample: SampleBound) -> tuple[str, str]:
 
 
 def guarantee_sentence(certificate: Certificate) -> str:
-    """What is proved, whatever the data."""
+    """Say what the theorem gives for any data."""
     guarantee = certificate.guarantee
     if guarantee.basis == "none":
         return "No theorem covers this projection, so only the measured figures apply."
@@ -62,8 +64,8 @@ def guarantee_sentence(certificate: Certificate) -> str:
         proved = f"The theorem proves no eps below 1 for all pairs of {guarantee.n_points:,} vectors."
     else:
         proved = (
-            f"For {vectors}, every pair stays within {_at_most(guarantee.proved_eps)} "
-            f"but for a chance of {guarantee.delta:g}."
+            f"For {vectors}, every pair stays within {_at_most(guarantee.proved_eps)}, "
+            f"except with a probability of at most {guarantee.delta:g}."
         )
     share = guarantee.pair_failure_probability
     if eps is None or share is None or share >= 1:
@@ -72,7 +74,7 @@ def guarantee_sentence(certificate: Certificate) -> str:
 
 
 def worst_percent(certificate: Certificate) -> str:
-    """The largest distortion, to the nearest four digits unless that would read as a tie with eps."""
+    """The largest distortion, to four digits. Close to eps, it is rounded to the side that it lies on."""
     worst, eps = certificate.measured.max_distortion or 0.0, certificate.eps
     if eps is None or abs(worst - eps) > eps / 1000:
         return _percent(worst, ROUND_HALF_EVEN)
@@ -80,7 +82,7 @@ def worst_percent(certificate: Certificate) -> str:
 
 
 def _rounded_up(chance: float) -> str:
-    """Two digits, never below the bound."""
+    """A probability, rounded up to two significant digits."""
     return f"{float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(chance))):g}"
 
 

@@ -10,20 +10,21 @@ from isosketch.models.spec_fields import Metric, OutputType, Seed
 
 
 class CalibrateOptions(Options):
-    """A target, `recall` or `eps`, and the spec's fields other than its dimensions."""
+    """What to calibrate for. Give one target, `recall` or `eps`, and any spec fields that you want to fix."""
 
     recall: Annotated[float, Field(gt=0, le=1), NUMBER] | None = None
-    """The share of each row's nearest neighbours to keep."""
+    """The mean share of each row's nearest neighbours that a search of the sketches must find."""
     eps: Eps | None = None
-    """The largest distortion of a squared distance to allow."""
+    """The largest relative change that any squared distance may have."""
     neighbors: NeighborCount = 10
+    """How many nearest neighbours of each row the recall counts."""
     family: Annotated[str, Field(max_length=40)] | None = None
     seed: Seed | None = None
     metric: Metric | None = None
     output_type: OutputType | None = None
     int8_range: Annotated[float, Field(ge=1e-30, le=1e30), NUMBER] | None = None
     compare: Annotated[str, Field(max_length=120)] | None = None
-    """Other families to show beside it, or `pca`, separated by commas."""
+    """Other families, or `pca`, to measure on the same rows. Separate the names with commas."""
 
     @model_validator(mode="after")
     def _has_one_target(self) -> Self:
@@ -33,7 +34,7 @@ class CalibrateOptions(Options):
 
 
 class CurvePoint(Record):
-    """One dimension's figures."""
+    """The figures for one `output_dim`, measured on the held-out rows."""
 
     output_dim: int
     recall: float
@@ -42,24 +43,27 @@ class CurvePoint(Record):
 
 
 class Alternative(Record):
-    """Another family, or PCA, on the same rows. `output_dim` is null if none will do."""
+    """The result for another family, or for PCA, on the same rows."""
 
     family: str
     output_dim: int | None
+    """The smallest dimension that meets the target. It is null if no dimension does."""
     curve: list[CurvePoint]
 
 
 class Calibration(Record):
-    """Every figure is of rows that had no part in the choice."""
+    """The smallest spec that meets the target. Its figures come from rows that were not used to choose it."""
 
     spec: dict[str, Any] | None
-    """Ready to post; null if no dimension reaches the target."""
+    """The chosen spec, ready to post. It is null if no dimension meets the target."""
     met: bool
-    """Whether that spec meets the target on the held-out rows too."""
+    """Whether the spec also meets the target on the held-out rows."""
     measured: Measured | None
+    """What the spec did to the held-out rows. Row numbers refer to the batch that was sent."""
     family: str
     curve: list[CurvePoint]
     comparisons: list[Alternative]
     choice_rows: int
+    """The number of rows that were used to choose the dimension."""
     held_out_rows: int
     notes: list[str]

@@ -1,4 +1,10 @@
-"""The parts of a certificate. They hold row numbers and distances, never a vector."""
+"""Certificate format 1. It holds row numbers and distances, but never a vector.
+
+The fields of every model in this module are frozen for good. A certificate's id and signature cover all of
+its fields, nulls included, so adding, removing or renaming one would invalidate every certificate that has
+been issued. A new field needs a new format: a model in its own module, listed in
+``certificates.signature.FORMATS``. Descriptions are not hashed, and may change.
+"""
 
 import hashlib
 from typing import Annotated, Any, Literal, Self
@@ -11,61 +17,64 @@ from pydantic import Field
 from isosketch.models.base import DEFAULT_DELTA, WHOLE, Delta, Eps, NeighborCount, Options, PointCount, Record
 
 Distance = Literal["euclidean", "cosine", "mahalanobis", "angle", "l1"]
-
 Verdict = Literal["holds", "violated", "holds_on_sample", "nothing_to_check"]
-
 Form = Literal["dense", "sparse"]
 
 
 class CertifyOptions(Options):
-    """What to measure. Every field is a scalar, so each can ride in a query string."""
+    """What a certificate measures. Over HTTP, these options are query parameters."""
 
     eps: Eps | None = None
-    """Allowed distortion: every ratio of squared distances within 1 ± eps. Without it there is no verdict."""
+    """Check that every ratio of squared distances lies within 1 ± eps. Without eps there is no verdict."""
     n_points: PointCount | None = None
-    """Give the guarantee for a corpus of this many vectors instead of this batch."""
+    """State the guarantee for a corpus of this many vectors. The default is the size of the batch."""
     delta: Delta = DEFAULT_DELTA
-    """Allowed failure probability, for `proved_eps` and for the bound from sampled pairs."""
+    """The failure probability allowed in `proved_eps` and in the bound from sampled pairs."""
     neighbors: NeighborCount | None = None
-    """Also measure recall of this many nearest neighbours, and the error of inner products and cosines."""
+    """Also measure the recall of this many nearest neighbours, and errors in inner products and cosines."""
     all_pairs_limit: Annotated[int, Field(ge=2, le=1_000_000), WHOLE] | None = None
-    """Sample pairs in a batch of more rows than this. The default is 20,000, and lower for l1."""
+    """In a batch with more rows than this, pairs are sampled. The default is 20,000, and lower for l1."""
     sample_pairs: Annotated[int, Field(ge=100, le=1_000_000), WHOLE] | None = None
     """How many pairs to draw when sampling. The default is 250,000, and lower for l1."""
 
 
 class Pair(Record):
-    """Two rows (0-based), their plain distance before and after, and their ratio."""
+    """One pair of rows, and what the projection did to their distance."""
 
     rows: tuple[int, int]
+    """The two row numbers, counted from 0."""
     original: float
+    """The plain (not squared) distance between the original vectors."""
     projected: float
+    """The plain distance between their sketches."""
     ratio: float
+    """The projected squared distance divided by the original one. Under l1, nothing is squared."""
 
 
 class Histogram(Record):
-    """``counts[i]`` ratios lie in ``[edges[i], edges[i + 1])``. Bins are only nearly equally wide."""
+    """`counts[i]` ratios lie in `[edges[i], edges[i + 1])`. The bins differ slightly in width."""
 
     edges: list[float]
     counts: list[int]
 
 
 class Scatter(Record):
-    """Plain distances of a few hundred pairs drawn at random, before and after."""
+    """The original and projected plain distances of up to 400 random pairs."""
 
     original: list[float]
     projected: list[float]
 
 
 class SampleBound(Record):
-    """What a sample of pairs says about all of them. It never bounds the worst pair."""
+    """What a sample of pairs shows about all pairs. It does not bound the worst pair."""
 
     confidence: float
     max_violating_fraction: float
+    """With that confidence, at most this share of all pairs lies outside 1 ± eps."""
 
 
 class Recall(Record):
-    """The share of each query's nearest rows that a search among the sketches finds."""
+    """The mean share of a query's true nearest neighbours that a search of the sketches finds."""
 
     neighbors: int
     queries: int
@@ -74,7 +83,7 @@ class Recall(Record):
 
 
 class Errors(Record):
-    """Projected minus original, over the measured pairs of non-zero rows."""
+    """Statistics of the projected value minus the original one, over the measured pairs of non-zero rows."""
 
     mean: float
     rms: float
@@ -82,44 +91,47 @@ class Errors(Record):
 
 
 class Measured(Record):
-    """What happened to this batch. A ratio is of squared distances, except under ``l1``."""
+    """What the projection did to this batch.
+
+    A ratio is a pair's projected squared distance over its original one. Under l1, nothing is squared.
+    """
 
     method: Literal["all_pairs", "sampled"]
     distance: Distance
-    """What the sketches were compared with."""
+    """The distance between the original vectors that the sketches were compared with."""
     pairs: int
-    """Pairs that have a ratio."""
+    """The number of measured pairs that have a ratio."""
     duplicate_pairs: int
-    """Pairs of identical rows."""
+    """The number of pairs of identical rows. They have no ratio."""
     unresolved_pairs: int
-    """Distinct rows so close that float32 rounding decides their ratio."""
+    """The number of pairs of distinct rows so close that float32 rounding would decide their ratio."""
     violations: int | None = None
-    """Ratios outside 1 ± eps; null without eps."""
+    """The number of ratios outside 1 ± eps. It is null without eps."""
     min_ratio: float | None = None
     max_ratio: float | None = None
     mean_ratio: float | None = None
     std_ratio: float | None = None
     max_distortion: float | None = None
-    """The largest |ratio − 1|: the smallest eps that holds on the measured pairs."""
+    """The largest |ratio − 1|. This is the smallest eps that holds on the measured pairs."""
     plain_range: tuple[float, float] | None = None
     """The smallest and largest ratio of plain, unsquared distances."""
     worst_pair: tuple[int, int] | None = None
     worst_pairs: list[Pair] = []  # noqa: RUF012
     quantiles: dict[str, float] = {}  # noqa: RUF012
-    """Ratios by level, from "0.001" to "0.999"."""
+    """Quantiles of the ratios, by level from "0.001" to "0.999"."""
     histogram: Histogram | None = None
     scatter: Scatter | None = None
     sample: SampleBound | None = None
     """Present when pairs were sampled and eps was given."""
     neighbors: Recall | None = None
     inner_product_error: Errors | None = None
-    """As a share of the product of the two original lengths."""
+    """The errors of inner products, each divided by the product of the two original lengths."""
     cosine_error: Errors | None = None
     angle_error: Errors | None = None
-    """In radians; for bits only."""
+    """The errors of angles, in radians. Present only for the output type `bits`."""
 
     def renumbered(self, numbers: NDArray[np.int64]) -> Self:
-        """The same figures, of rows that the caller knows by these ``numbers``."""
+        """A copy in which each row number ``i`` is replaced by ``numbers[i]``."""
         worst = [
             pair.model_copy(update={"rows": tuple(numbers[list(pair.rows)].tolist())})
             for pair in self.worst_pairs
@@ -128,23 +140,32 @@ class Measured(Record):
 
 
 class Guarantee(Record):
-    """What a theorem gives, over the draw of the seed, for any ``n_points`` vectors."""
+    """What a theorem gives for any `n_points` vectors. Its probabilities are over the choice of the seed."""
 
     basis: str
-    """The theorem, or "none"."""
+    """The name of the theorem, or "none" if no theorem applies."""
     n_points: int
     failure_probability: float | None = None
-    """At most this chance that any pair leaves 1 ± eps; 1 says nothing. Null without eps or a basis."""
+    """An upper bound on the probability that any pair lies outside 1 ± eps.
+
+    A value of 1 promises nothing. It is null without eps or without a theorem.
+    """
     pair_failure_probability: float | None = None
-    """The same for one pair, which also bounds the expected share of violations."""
+    """The same bound for a single pair. It also bounds the expected share of pairs outside 1 ± eps."""
     delta: float
     proved_eps: float | None = None
-    """The smallest eps proved for all pairs but for a chance of ``delta``; null if none below 1 is."""
+    """The smallest eps that holds for all pairs with probability at least 1 − `delta`.
+
+    It is null if no eps below 1 is proved.
+    """
     assumptions: list[str]
 
 
 class Certificate(Record):
-    """Certificate format 1. It holds the spec, so it can be checked with no service."""
+    """A certificate in format 1: what a projection did to a batch, and what a theorem gives for any batch.
+
+    It includes the spec, so it can be verified without the service.
+    """
 
     format: Literal[1] = 1
     id: str
@@ -155,26 +176,27 @@ class Certificate(Record):
     n_vectors: int
     eps: float | None
     plain_range: tuple[float, float] | None
-    """What eps allows of plain, unsquared distances."""
+    """The range that eps allows for a ratio of plain, unsquared distances."""
     verdict: Verdict | None
+    """Whether the measured pairs stayed within eps. It is null without eps."""
     measured: Measured
     guarantee: Guarantee
     options: CertifyOptions
     input_form: Form
-    """The layout of the bytes under ``input_sha256``."""
+    """The layout of the bytes that `input_sha256` hashes."""
     input_sha256: str
     output_sha256: str
     issued_at: str
-    """UTC, as in 2026-01-31T12:00:00Z."""
+    """The time in UTC, such as 2026-01-31T12:00:00Z."""
     warnings: list[str]
     jws: str | None = None
-    """A compact EdDSA JWS whose payload is every other field; null when made without a key."""
+    """A compact EdDSA JWS whose payload is every other field. It is null in an unsigned certificate."""
 
     def payload(self) -> bytes:
         """The bytes that are signed: the canonical JSON of everything but ``jws``."""
         return rfc8785.dumps(self.model_dump(mode="json", exclude={"jws"}))
 
     def content_id(self) -> str:
-        """The id that this content must have."""
+        """The id computed from the content. It equals ``id`` unless the certificate was changed."""
         content = rfc8785.dumps(self.model_dump(mode="json", exclude={"id", "jws"}))
         return "crt_" + hashlib.sha256(content).hexdigest()[:32]

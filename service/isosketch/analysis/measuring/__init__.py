@@ -1,1 +1,5 @@
-"""What happened to a batch: distances before and after, tallied in bounded memory."""
+"""Measure what a projection did to a batch, in bounded memory.
+
+``rows`` fetches rows from memory or disk, and ``distances`` computes the distances between them. ``tiles``
+walks over the pairs, while ``tally`` and ``recall`` sum them up. ``measurement`` puts these together.
+"""

@@ -1,4 +1,4 @@
-"""The compiled inner loops of distances. Each works in float64, where no square of a float32 overflows."""
+"""The compiled loops that compute distances. They use float64, so no square of a float32 overflows."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from isosketch.analysis.measuring.rows import Floats, Indices
 from isosketch.sketch.kernels.compile import kernel
 
 Sparse = tuple[Indices, Indices, Floats]
-"""Row starts, columns and values; or, sorted by column, the columns, rows and values."""
+"""Sparse rows as (row starts, columns, values). ``sparse_gram`` takes (columns, rows, values) instead."""
 
 _LANES = 64
 
@@ -24,7 +24,10 @@ def centre_rows(values: NDArray[Any], scale: Floats, centre: Floats, out: Floats
 
 @kernel
 def gram_to_distances(gram: Floats, left: Floats, right: Floats, doubt: float) -> int:
-    """Turn inner products into squared distances in place. Those that cancelled too far become -1."""
+    """Turn inner products into squared distances in place. Return how many are doubtful.
+
+    A distance is doubtful if it is below ``doubt`` times the sum of the squared lengths. It is set to -1.
+    """
     doubtful = 0
     for row in range(gram.shape[0]):
         own = left[row]
@@ -47,7 +50,7 @@ def dense_distances(
     right_rows: Indices,
     squared: bool,
 ) -> Floats:
-    """Sums of squared or absolute differences, in lanes so that they vectorise without fast-math."""
+    """Sum each pair's squared or absolute differences. Separate lanes let it vectorise without fast-math."""
     out = np.empty(len(left_rows))
     lanes = np.empty(_LANES)
     width = left.shape[1]
@@ -74,7 +77,7 @@ def dense_distances(
 def sparse_distances(
     left: Sparse, left_rows: Indices, right: Sparse, right_rows: Indices, squared: bool
 ) -> Floats:
-    """Sums of squared or absolute differences, merging two rows' sorted columns."""
+    """Sum each pair's squared or absolute differences, by merging the two rows' sorted columns."""
     left_starts, left_columns, left_values = left
     right_starts, right_columns, right_values = right
     out = np.empty(len(left_rows))
@@ -100,7 +103,7 @@ def sparse_distances(
 
 @kernel
 def sparse_gram(left: Sparse, right: Sparse, gram: Floats) -> None:
-    """Add the inner products of two blocks, each sorted by column. No step depends on their width."""
+    """Add two blocks' inner products to ``gram``. Their entries must be sorted by column."""
     left_columns, left_rows, left_values = left
     right_columns, right_rows, right_values = right
     first = 0
@@ -118,10 +121,10 @@ def sparse_gram(left: Sparse, right: Sparse, gram: Floats) -> None:
 def keep_nearest(
     distances: Floats, payload: Floats, own: Indices, nearest: Floats, carried: Floats, tie: float
 ) -> None:
-    """Merge a tile into each query's sorted ``nearest`` distances, and its ``payload`` into ``carried``.
+    """Merge a tile into each query's sorted ``nearest`` distances. ``carried`` gets those rows' ``payload``.
 
-    ``own`` is each query's own column, which is skipped. Distances within a factor ``tie`` count as equal,
-    and the earlier row stays, so that rounding noise picks no neighbour.
+    Each query's ``own`` column is skipped. Distances within a factor of ``tie`` count as equal and the
+    earlier row wins, so that rounding noise does not choose a neighbour.
     """
     last = nearest.shape[1] - 1
     for query in range(distances.shape[0]):

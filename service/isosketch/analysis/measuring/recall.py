@@ -1,4 +1,4 @@
-"""What search users ask of a sketch: recall of neighbours, and errors of inner products and angles."""
+"""Figures for search: the recall of nearest neighbours, and errors in inner products and angles."""
 
 import math
 from collections.abc import Iterable
@@ -9,36 +9,33 @@ from isosketch.analysis.measuring import kernels
 from isosketch.analysis.measuring.distances import RESOLUTION, Comparison, Space
 from isosketch.analysis.measuring.rows import Floats, Indices, draw_rows
 from isosketch.analysis.measuring.tally import rounded
-from isosketch.analysis.measuring.tiles import Tile, spans
+from isosketch.analysis.measuring.tiles import Tile, block_ranges
 from isosketch.models.certificate import Errors, Recall
-from isosketch.work import checkpoint
+from isosketch.work import blocks, checkpoint
 
 _TIE = 1 + 1e-9
-
-
-def query_count(n_rows: int, pair_budget: int) -> int:
-    """How many rows to search for: all that ``pair_budget`` distances allow, and enough for a mean."""
-    return min(n_rows, max(100, pair_budget // max(n_rows, 1)))
+"""Distances within this factor of each other count as equal."""
 
 
 class Ranking:
-    """Each query's nearest rows before and after, fed one tile of candidates at a time."""
+    """Each query's nearest rows by original and by projected distance, updated one tile at a time."""
 
     def __init__(self, queries: int, neighbors: int) -> None:
-        self._true, self._found, self._found_really, self._unused = np.full((4, queries, neighbors), np.inf)
+        # `_found` holds the smallest projected distances, and `_found_original` those rows' original ones.
+        self._true, self._found, self._found_original, self._unused = np.full((4, queries, neighbors), np.inf)
 
     def add(self, original: Floats, projected: Floats, own: Indices) -> None:
-        """``own`` is each query's own column in these tiles; a query is not its own neighbour."""
+        """Add distances of shape (queries, candidates). Each query's ``own`` column is skipped."""
         kernels.keep_nearest(original, original, own, self._true, self._unused, 1.0)
-        kernels.keep_nearest(projected, original, own, self._found, self._found_really, _TIE)
+        kernels.keep_nearest(projected, original, own, self._found, self._found_original, _TIE)
 
     def recalls(self, directions: bool) -> Floats:
-        """A row that was found counts if it is no farther than the last true neighbour, so ties are fair.
+        """Each query's recall. A found row is correct if it is no farther than the last true neighbour.
 
-        Among ``directions``, a query's multiples tie too: only rounding keeps them apart.
+        With ``directions``, multiples of the query are correct too, because only rounding separates them.
         """
         farthest = np.maximum(self._true[:, -1:] * _TIE, RESOLUTION**2 if directions else 0)
-        shares: Floats = (self._found_really <= farthest).mean(axis=1)
+        shares: Floats = (self._found_original <= farthest).mean(axis=1)
         return shares
 
 
@@ -52,22 +49,20 @@ def summarise_recall(shares: Floats, neighbors: int) -> Recall:
 
 
 def measure_recall(original: Space, projected: Space, neighbors: int, count: int, seed: str) -> Recall:
-    """Search all rows for ``count`` of them, drawn at random unless that is every row."""
+    """Use ``count`` rows as queries against all rows. They are drawn at random, unless all are used."""
     n_rows = original.rows.shape[0]
     neighbors = min(neighbors, n_rows - 1)
     queries = np.arange(n_rows, dtype=np.int64) if count == n_rows else draw_rows(seed, n_rows, count)
-    runs = spans(original, projected)
-    step = runs[-1][1] - runs[-1][0]
-    shares = []
-    for first in range(0, count, step):
-        rows = queries[first : first + step]
-        before, after = original.block(rows), projected.block(rows)
+    ranges, shares = block_ranges(original, projected), []
+    for block in blocks(count, 1, ranges[-1][1] - ranges[-1][0]):
+        rows = queries[block]
+        original_queries, projected_queries = original.block(rows), projected.block(rows)
         ranking = Ranking(len(rows), neighbors)
-        for start, stop in runs:
+        for start, stop in ranges:
             checkpoint()
             ranking.add(
-                original.between(before, original.span(start, stop)),
-                projected.between(after, projected.span(start, stop)),
+                original.between(original_queries, original.cached_block(start, stop)),
+                projected.between(projected_queries, projected.cached_block(start, stop)),
                 rows - start,
             )
         shares.append(ranking.recalls(original.unit))
@@ -93,14 +88,14 @@ class _ErrorSums:
 
 
 def measure_similarity(comparison: Comparison, tiles: Iterable[Tile]) -> dict[str, Errors | None]:
-    """The error fields of ``Measured``, from tiles of squared chords between the comparison's directions."""
+    """The error fields of ``Measured``. The tiles hold squared distances between unit rows (chords)."""
     cosines, others = _ErrorSums(), _ErrorSums()
     for tile in tiles:
-        before = tile.ends(*tile.lengths[:2])
-        after = tile.ends(*tile.lengths[2:])
-        counted = (tile.first < tile.second) & (before[0] > 0) & (before[1] > 0)
+        shapes = [tile.first.shape, tile.second.shape] * 2
+        left, right, projected_left, projected_right = map(np.reshape, map(np.sqrt, tile.lengths), shapes)
+        counted = (tile.first < tile.second) & (left > 0) & (right > 0)
         chords, projected_chords = tile.original[counted], tile.projected[counted]
-        lengths = (np.sqrt(after[0]) * np.sqrt(after[1]))[counted]
+        lengths = (projected_left * projected_right)[counted]
         cosine = 1 - chords / 2
         projected_cosine = np.where(lengths > 0, 1 - projected_chords / 2, 0)
         cosines.add(projected_cosine - cosine)
@@ -108,7 +103,7 @@ def measure_similarity(comparison: Comparison, tiles: Iterable[Tile]) -> dict[st
             others.add(_angle(projected_chords) - _angle(chords))
             continue
         if not comparison.original.unit:
-            lengths /= (np.sqrt(before[0]) * np.sqrt(before[1]))[counted]
+            lengths /= (left * right)[counted]
         others.add(projected_cosine * lengths - cosine)
     other = "angle_error" if comparison.distance == "angle" else "inner_product_error"
     return {"cosine_error": cosines.result(), other: others.result()}

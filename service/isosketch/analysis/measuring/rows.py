@@ -1,4 +1,4 @@
-"""Rows that can be fetched by number, and reproducible draws among them."""
+"""Rows that can be fetched by number from memory or disk, and reproducible random draws of row numbers."""
 
 import hashlib
 import tempfile
@@ -9,6 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
+
+from isosketch.work import blocks
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -31,7 +33,7 @@ class Rows(Protocol):
 
 
 class MemoryRows:
-    """Rows of an array."""
+    """The rows of a dense or sparse array in memory."""
 
     def __init__(self, values: Values) -> None:
         self._values = values
@@ -48,25 +50,25 @@ def densify(values: Values) -> NDArray[Any]:
 
 
 def is_mostly_zero(rows: Rows) -> bool:
-    """Whether walking the non-zeros beats multiplying dense blocks."""
+    """Whether the rows are so sparse that looping over the non-zeros is faster than a dense product."""
     return rows.nonzeros is not None and 16 * rows.nonzeros <= rows.shape[0] * rows.shape[1]
 
 
 def row_width(rows: Rows) -> int:
-    """How many values the work on an average row touches."""
+    """The number of values that work on an average row reads: its non-zeros, or its full width."""
     if rows.nonzeros is not None and is_mostly_zero(rows):
         return 1 + rows.nonzeros // max(rows.shape[0], 1)
     return rows.shape[1]
 
 
 def draw_rows(seed: str, n_rows: int, count: int) -> Indices:
-    """``count`` row numbers, uniform with replacement. SHAKE-256 keeps them the same under any NumPy."""
+    """Draw row numbers uniformly, with replacement. They come from SHAKE-256, so NumPy cannot change them."""
     words = np.frombuffer(hashlib.shake_256(seed.encode()).digest(8 * count), dtype="<u8")
     return np.asarray(words % np.uint64(n_rows), dtype=np.int64)
 
 
 def draw_pairs(seed: str, n_rows: int, count: int) -> tuple[Indices, Indices]:
-    """``count`` pairs of distinct rows, uniform with replacement, the lower number first."""
+    """Draw pairs of distinct rows uniformly, with replacement. The lower row number comes first."""
     one = draw_rows(f"{seed} first", n_rows, count)
     other = draw_rows(f"{seed} second", n_rows - 1, count)
     other += other >= one
@@ -78,77 +80,77 @@ def shuffled_rows(seed: str, n_rows: int) -> Indices:
     return np.argsort(draw_rows(seed, 2**62, n_rows), kind="stable").astype(np.int64)
 
 
-class Spool:
-    """Fixed-size records on disk. They are read, not mapped, so they never count as this process's memory."""
+class _Spool:
+    """Fixed-size records in a temporary file. It is read, not mapped, to keep resident memory low."""
 
-    def __init__(self, dtype: np.dtype[Any], directory: Path | str | None) -> None:
-        self.dtype = dtype
-        self.count = 0
+    def __init__(self, dtype: np.dtype[Any], width: int, directory: Path | str | None) -> None:
+        self._dtype, self._count = dtype, 0
+        self.shape = 0, width
         self.file = tempfile.TemporaryFile(dir=directory, buffering=0)  # noqa: SIM115
 
-    def append(self, records: NDArray[Any]) -> None:
-        self.file.seek(self.count * self.dtype.itemsize)
+    def _write(self, records: NDArray[Any]) -> None:
+        self.file.seek(self._count * self._dtype.itemsize)
         view = np.ascontiguousarray(records).reshape(-1).view(np.uint8).data
         while view:
             view = view[self.file.write(view) :]
-        self.count += len(records)
+        self._count += len(records)
 
-    def read(self, starts: Indices, counts: Indices) -> NDArray[Any]:
-        """The runs of records at ``starts``, one after another."""
-        size = self.dtype.itemsize
-        records = np.empty(int(counts.sum()), self.dtype)
+    def _read(self, starts: Indices, counts: Indices) -> NDArray[Any]:
+        """Read ``counts[i]`` records from each position ``starts[i]``, into one array."""
+        size = self._dtype.itemsize
+        records = np.empty(int(counts.sum()), self._dtype)
         rest = records.reshape(-1).view(np.uint8).data
         for start, length in zip((starts * size).tolist(), (counts * size).tolist(), strict=True):
-            run, rest = rest[:length], rest[length:]
+            unread, rest = rest[:length], rest[length:]
             self.file.seek(start)
-            while run:
-                got = self.file.readinto(run)
-                if not got:
+            while unread:
+                if not (got := self.file.readinto(unread)):
                     raise OSError("a temporary file ended early")
-                run = run[got:]
+                unread = unread[got:]
         return records
 
 
-class DenseSpool:
+class DenseSpool(_Spool):
+    """Dense rows on disk. A record is one row."""
+
     nonzeros = None
 
     def __init__(self, dtype: np.dtype[Any], width: int, directory: Path | str | None) -> None:
-        self.spool = Spool(np.dtype((dtype, (width,))), directory)
-        self.shape = 0, width
+        super().__init__(np.dtype((dtype, (width,))), width, directory)
 
     def append(self, rows: Values) -> None:
-        step = max(1, (1 << 22) // self.shape[1])
-        for start in range(0, rows.shape[0], step):
-            self.spool.append(densify(rows[start : start + step]))
-        self.shape = self.spool.count, self.shape[1]
+        for block in blocks(rows.shape[0], self.shape[1]):
+            self._write(densify(rows[block]))
+        self.shape = self._count, self.shape[1]
 
     def take(self, index: slice | Indices) -> Values:
         if isinstance(index, slice):
-            return self.spool.read(np.array([index.start]), np.array([index.stop - index.start]))
-        return self.spool.read(index, np.ones_like(index))
+            return self._read(np.array([index.start]), np.array([index.stop - index.start]))
+        return self._read(index, np.ones_like(index))
 
 
-class SparseSpool:
+class SparseSpool(_Spool):
+    """Sparse rows on disk. A record is one non-zero. The position where each row starts stays in memory."""
+
     def __init__(self, width: int, directory: Path | str | None) -> None:
-        self.spool = Spool(_ENTRY, directory)
-        self.shape, self.nonzeros = (0, width), 0
-        self._starts = array("q", [0])
+        super().__init__(_ENTRY, width, directory)
+        self.nonzeros, self._starts = 0, array("q", [0])
 
     def append(self, batch: Values) -> None:
         rows = csr_array(batch)
         entries = np.empty(rows.nnz, _ENTRY)
         entries["index"], entries["value"] = rows.indices, rows.data
         self._starts.frombytes((rows.indptr[1:].astype(np.int64) + self.nonzeros).tobytes())
-        self.spool.append(entries)
-        self.shape, self.nonzeros = (len(self._starts) - 1, self.shape[1]), self.spool.count
+        self._write(entries)
+        self.shape, self.nonzeros = (len(self._starts) - 1, self.shape[1]), self._count
 
     def take(self, index: slice | Indices) -> Values:
         starts = np.frombuffer(self._starts, dtype=np.int64)
         firsts = starts[:-1][index]
         counts = starts[1:][index] - firsts
         if isinstance(index, slice):
-            entries = self.spool.read(firsts[:1], counts.sum(keepdims=True))
+            entries = self._read(firsts[:1], counts.sum(keepdims=True))
         else:
-            entries = self.spool.read(firsts, counts)
+            entries = self._read(firsts, counts)
         layout = entries["value"].copy(), entries["index"].astype(np.int64), np.cumsum(np.r_[0, counts])
         return csr_array(layout, shape=(len(counts), self.shape[1]))

@@ -1,4 +1,7 @@
-"""The one pass over a tile's ratios. Loops that every pair goes through are kept free of branches."""
+"""Summarise the ratios of projected to original distances, in one pass over each tile.
+
+The loops that run for every pair have no branches, so that they vectorise.
+"""
 
 import math
 from typing import Any
@@ -11,8 +14,9 @@ from isosketch.models.certificate import Histogram, Pair
 from isosketch.sketch.kernels.compile import kernel
 
 UNITS = 1e9
-# A fine bin is the top bits of a float64: 2**14 bins an octave, over 64 octaves. The nudge keeps bin edges
-# off round numbers, where structured data puts many ratios at once.
+"""Distortions are rounded to nine decimals before they are compared with eps."""
+# Ratios are counted in fine bins, indexed by the top bits of their float64: 2**14 bins in each of 64 octaves.
+# NUDGE moves the edges away from round numbers, where structured data has many equal ratios.
 SHIFT = 38
 FINE_BINS = 64 << 14
 NUDGE = 104_993_999_003
@@ -24,14 +28,14 @@ HISTOGRAM_BINS = 60
 
 
 @kernel
-def _excess(ratio: float) -> float:
-    """|ratio − 1| in units of the ninth decimal."""
+def _distortion(ratio: float) -> float:
+    """The distortion |ratio − 1|, as a whole number of billionths."""
     return float(abs(np.rint(ratio * UNITS) - UNITS))
 
 
 @kernel
 def _divide(original: Floats, projected: Floats, own_floor: float, floors: Floats, line: Floats) -> int:
-    """Write a run of ratios, and count the pairs among them that have none."""
+    """Write the ratios of one row of a tile to ``line``. Return the number of pairs that have no ratio."""
     without = 0
     for at in range(len(original)):
         distance = original[at]
@@ -44,8 +48,8 @@ def _divide(original: Floats, projected: Floats, own_floor: float, floors: Float
 def _summarise(
     line: Floats, pivot: float, totals: Floats, squares: Floats, first_bin: int, fine: Indices
 ) -> tuple[float, float]:
-    """Add one or more ratios to the sums, place by place, and to the fine bins. Returns their extremes."""
-    # Floats that are not negative are ordered as their bits are, and integer extremes vectorise.
+    """Add one or more ratios to the sums and to the fine bins. Return the smallest and the largest."""
+    # Non-negative floats have the same order as their bits, and min and max vectorise for integers.
     bits = line.view(np.int64)
     least = most = bits[0]
     for at in range(len(line)):
@@ -60,7 +64,7 @@ def _summarise(
 
 
 @kernel
-def scan(
+def _scan(
     original: Floats,
     projected: Floats,
     first_floor: Floats,
@@ -74,7 +78,15 @@ def scan(
     worst: Floats,
     worst_at: Indices,
 ) -> tuple[int, int, int, int, float, float, float, float]:
-    """Tally one tile. Its ratios are written to ``ratios`` if they fit, and its worst pairs in order."""
+    """Tally one tile.
+
+    The ratios are written to ``ratios`` if they fit. The largest distortions are written to ``worst`` in
+    falling order, and their positions in the flattened tile to ``worst_at``.
+
+    Returns:
+        The counts of pairs with a ratio, duplicates, unresolved pairs and violations. Then the smallest and
+        largest ratio, and the sums of ``ratio - pivot`` and of its square.
+    """
     pairs = duplicates = unresolved = violations = 0
     least, most, width = np.inf, 0.0, original.shape[1]
     line, totals, squares = np.empty(width), np.zeros(width), np.zeros(width)
@@ -98,17 +110,20 @@ def scan(
             continue
         low, high = _summarise(line[:count], pivot, totals, squares, first_bin, fine)
         least, most = min(least, low), max(most, high)
-        largest = max(_excess(low), _excess(high))
+        largest = max(_distortion(low), _distortion(high))
         if largest > allowed:
             for at in range(count):
-                violations += _excess(line[at]) > allowed
+                violations += _distortion(line[at]) > allowed
         for at in range(count if largest > worst[-1] else 0):
-            excess, place = _excess(line[at]), len(worst) - 1
-            if excess > worst[place]:
-                while place > 0 and excess > worst[place - 1]:
+            distortion, place = _distortion(line[at]), len(worst) - 1
+            if distortion > worst[place]:
+                while place > 0 and distortion > worst[place - 1]:
                     worst[place], worst_at[place] = worst[place - 1], worst_at[place - 1]
                     place -= 1
-                worst[place], worst_at[place] = excess, row * width + start + (columns[at] if gaps else at)
+                worst[place], worst_at[place] = (
+                    distortion,
+                    row * width + start + (columns[at] if gaps else at),
+                )
         for at in range(count if pairs + count <= len(ratios) else 0):
             ratios[pairs + at] = line[at]
         pairs += count
@@ -116,23 +131,30 @@ def scan(
 
 
 def rounded(value: float) -> float:
-    """Ten significant digits: more than a figure is good for, and fewer than BLAS kernels differ in."""
+    """Round to ten significant digits. That keeps a figure's accuracy and hides most BLAS differences."""
     return float(f"{value:.10g}")
 
 
 class Tally:
-    """Takes tiles of at most ``capacity`` pairs in all. ``typical`` is a rough size of their ratios."""
+    """Running statistics of the ratios in a series of tiles.
+
+    Args:
+        eps: The distortion above which a pair is a violation, or None to count no violations.
+        capacity: The most pairs that all the tiles together will hold.
+        squared: Whether the distances are squared.
+        typical: A rough value of the ratios. The sums and the fine bins are centred on it.
+    """
 
     def __init__(self, eps: float | None, capacity: int, squared: bool, typical: float = 1.0) -> None:
         self.pairs = self.duplicates = self.unresolved = self.violations = 0
-        self._squared = squared
+        self._squared, self._pivot = squared, typical
         self._allowed = math.inf if eps is None else _units_within(eps)
-        self._pivot = typical
         octave = 16 * round(math.log2(typical) / 16) if 1e-200 < typical < 1e200 else 0
         self._first_bin = (1023 + octave - 32) << 14
         self._fine = np.zeros(FINE_BINS, dtype=np.int64)
         self._ratios = np.empty(capacity if capacity <= EXACT_QUANTILES_UP_TO else 0)
         self._least, self._most, self._total, self._squares = math.inf, 0.0, 0.0, 0.0
+        # Each entry is (-distortion, order among ties, rows, original distance, projected distance).
         self._worst: list[tuple[float, tuple[int, int], tuple[int, int], float, float]] = []
 
     def add(self, tile: Tile) -> None:
@@ -140,7 +162,7 @@ class Tally:
         if tile.drawn_at is not None:
             first_floor, second_floor = np.zeros(1), np.maximum(first_floor, second_floor)
         worst, worst_at = np.full(WORST_PAIRS, -1.0), np.zeros(WORST_PAIRS, dtype=np.int64)
-        pairs, duplicates, unresolved, violations, least, most, total, squares = scan(
+        pairs, duplicates, unresolved, violations, least, most, total, squares = _scan(
             tile.original,
             tile.projected,
             first_floor,
@@ -163,11 +185,11 @@ class Tally:
         self._squares += squares
 
         first, second = np.broadcast_arrays(tile.first, tile.second)
-        for excess, at in zip(worst[:pairs].tolist(), worst_at[:pairs].tolist(), strict=True):
+        for distortion, at in zip(worst[:pairs].tolist(), worst_at[:pairs].tolist(), strict=True):
             rows = int(first.flat[at]), int(second.flat[at])
-            # Ties are settled by an order that does not depend on how the pairs were cut into tiles.
+            # Break ties in an order that does not depend on how the pairs were split into tiles.
             order = rows if tile.drawn_at is None else (tile.drawn_at + at, 0)
-            self._worst.append((-excess, order, rows, tile.original.flat[at], tile.projected.flat[at]))
+            self._worst.append((-distortion, order, rows, tile.original.flat[at], tile.projected.flat[at]))
         self._worst = sorted(self._worst)[:WORST_PAIRS]
 
     @property
@@ -179,19 +201,19 @@ class Tally:
         return rounded(math.sqrt(max(0.0, self._squares / self.pairs - (self._total / self.pairs) ** 2)))
 
     def plain(self, distance: float) -> float:
+        """A distance as a certificate shows it: not squared, and rounded."""
         return rounded(math.sqrt(distance) if self._squared else distance)
 
     def figures(self) -> dict[str, Any]:
-        """The fields of ``Measured`` that describe the ratios; none if there was no ratio."""
+        """The fields of ``Measured`` that describe the ratios. It is empty if no pair had a ratio."""
         if not self.pairs:
             return {}
-        worst = {
-            rows: Pair(
-                rows=rows, original=self.plain(old), projected=self.plain(new), ratio=rounded(new / old)
-            )
-            for _, _, rows, old, new in self._worst
-        }
+        worst: dict[tuple[int, int], Pair] = {}  # A sample may draw one pair twice.
+        for _, _, rows, original, projected in self._worst:
+            plain = {"original": self.plain(original), "projected": self.plain(projected)}
+            worst[rows] = Pair(rows=rows, ratio=rounded(projected / original), **plain)
         edges, below = self._cumulative()
+        quantiles = self._quantiles(edges, below)
         return {
             "min_ratio": rounded(self._least),
             "max_ratio": rounded(self._most),
@@ -201,9 +223,7 @@ class Tally:
             "plain_range": (self.plain(self._least), self.plain(self._most)),
             "worst_pair": next(iter(worst)),
             "worst_pairs": list(worst.values()),
-            "quantiles": dict(
-                zip(map(str, LEVELS), map(rounded, self._quantiles(edges, below)), strict=True)
-            ),
+            "quantiles": dict(zip(map(str, LEVELS), map(rounded, quantiles), strict=True)),
             "histogram": self._histogram(edges, below),
         }
 
@@ -226,12 +246,10 @@ class Tally:
     def _histogram(self, edges: Floats, below: Indices) -> Histogram:
         wanted = np.linspace(edges[0], edges[-1], HISTOGRAM_BINS + 1)[1:-1] * (1 + 1e-9)
         chosen = np.unique([0, *np.searchsorted(edges[:-1], wanted), len(edges) - 1])
-        return Histogram(
-            edges=[rounded(edge) for edge in edges[chosen]], counts=np.diff(below[chosen]).tolist()
-        )
+        return Histogram(edges=list(map(rounded, edges[chosen])), counts=np.diff(below[chosen]).tolist())
 
 
 def _units_within(eps: float) -> float:
-    """The most units that ``max_distortion`` can show without exceeding eps."""
+    """The largest whole number of billionths that does not exceed eps."""
     units = round(eps * UNITS)
     return float(units if units / UNITS <= eps else units - 1)

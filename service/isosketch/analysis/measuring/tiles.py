@@ -1,4 +1,4 @@
-"""Walks over pairs of rows, all or a sample, in pieces of bounded size and time."""
+"""Iterate over all pairs of rows, or over a sample, in tiles that take bounded memory and time."""
 
 import math
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import numpy as np
 
 from isosketch.analysis.measuring.distances import Space
 from isosketch.analysis.measuring.rows import Floats, Indices
-from isosketch.work import checkpoint
+from isosketch.work import blocks, checkpoint
 
 MAX_BLOCK_ROWS = 1024
 MAX_BLOCK_VALUES = 1 << 21
@@ -17,55 +17,51 @@ MAX_BLOCK_VALUES = 1 << 21
 
 @dataclass
 class Tile:
-    """Distances before and after for a grid of pairs, or for a list of pairs laid out as one grid row."""
+    """The original and projected distances of a grid of pairs. A list of pairs is a grid with one row."""
 
     original: Floats
     projected: Floats
     first: Indices
-    """Row numbers, shaped to broadcast against the distances; likewise ``second``."""
+    """The number of each pair's first row. Like ``second``, it broadcasts against the distances."""
     second: Indices
     floors: tuple[Floats, Floats]
-    """Distances below either row's floor are unresolved."""
+    """The floors of the first and second rows. A pair closer than either floor is unresolved."""
     symmetric: bool = False
     """Whether both sides are the same rows, so that only the pairs above the diagonal count."""
     lengths: tuple[Floats, ...] = ()
-    """The first and second rows' distances from the origin before, then after."""
+    """Distances from the origin: of the first and second original rows, then of their sketches."""
     drawn_at: int | None = None
-    """Where in a sample the list starts; None for a grid."""
-
-    def ends(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        """A value for each first row and each second row, shaped to broadcast against the distances."""
-        return first.reshape(self.first.shape), second.reshape(self.second.shape)
+    """The position in the sample of a list's first pair. It is None for a grid."""
 
 
 def block_rows(original_width: int, projected_width: int, squared: bool) -> int:
-    """Rows in a block: enough for BLAS to run at speed, few enough that a tile takes milliseconds."""
+    """The rows in a block: enough for BLAS to be fast, and few enough that a tile takes milliseconds."""
     width = original_width + projected_width
     most = MAX_BLOCK_ROWS if squared else min(MAX_BLOCK_ROWS, math.isqrt(20_000_000 // width))
     return max(1, min(most, MAX_BLOCK_VALUES // width))
 
 
 def list_length(original_width: int, projected_width: int) -> int:
-    """Listed pairs in a tile: few enough that their rows stay in the processor's cache."""
+    """The number of listed pairs in a tile. Their rows must fit in the processor's cache."""
     return max(1, min(4096, (1 << 19) // (original_width + projected_width)))
 
 
-def spans(original: Space, projected: Space) -> list[tuple[int, int]]:
-    """The rows, cut into nearly equal runs of at most a block."""
+def block_ranges(original: Space, projected: Space) -> list[tuple[int, int]]:
+    """The start and stop of each block of rows. The blocks are nearly equal in size."""
     n_rows = original.rows.shape[0]
     count = max(1, -(-n_rows // block_rows(original.width, projected.width, original.squared)))
-    return list(pairwise(part * n_rows // count for part in range(count + 1)))
+    return list(pairwise(index * n_rows // count for index in range(count + 1)))
 
 
 def all_pairs(original: Space, projected: Space) -> Iterator[Tile]:
     """Tiles that cover each pair once."""
-    runs = spans(original, projected)
-    for count, later in enumerate(runs):
-        right, projected_right = original.span(*later), projected.span(*later)
-        for earlier in runs[: count + 1]:
+    ranges = block_ranges(original, projected)
+    for count, later in enumerate(ranges):
+        right, projected_right = original.cached_block(*later), projected.cached_block(*later)
+        for earlier in ranges[: count + 1]:
             checkpoint()
-            left = right if earlier == later else original.span(*earlier)
-            projected_left = projected_right if earlier == later else projected.span(*earlier)
+            left = right if earlier == later else original.cached_block(*earlier)
+            projected_left = projected_right if earlier == later else projected.cached_block(*earlier)
             yield Tile(
                 original.between(left, right),
                 projected.between(projected_left, projected_right),
@@ -79,34 +75,33 @@ def all_pairs(original: Space, projected: Space) -> Iterator[Tile]:
 
 def listed_pairs(original: Space, projected: Space, first: Indices, second: Indices) -> Iterator[Tile]:
     """Tiles that cover the given pairs, in order."""
-    step = list_length(original.width, projected.width)
-    for start in range(0, len(first), step):
-        checkpoint()
-        one, other = first[start : start + step], second[start : start + step]
-        blocks = original.block(one), original.block(other), projected.block(one), projected.block(other)
+    for pairs in blocks(len(first), 1, list_length(original.width, projected.width)):
+        one, other = first[pairs], second[pairs]
+        left, right = original.block(one), original.block(other)
+        projected_left, projected_right = projected.block(one), projected.block(other)
         each = np.arange(len(one), dtype=np.int64)
         yield Tile(
-            original.paired(blocks[0], each, blocks[1], each)[None, :],
-            projected.paired(blocks[2], each, blocks[3], each)[None, :],
+            original.paired(left, each, right, each)[None, :],
+            projected.paired(projected_left, each, projected_right, each)[None, :],
             one[None, :],
             other[None, :],
-            (blocks[0].floor, blocks[1].floor),
-            lengths=tuple(block.length for block in blocks),
-            drawn_at=start,
+            (left.floor, right.floor),
+            lengths=(left.length, right.length, projected_left.length, projected_right.length),
+            drawn_at=pairs.start,
         )
 
 
 def all_distances(space: Space) -> tuple[Floats, Floats]:
-    """The whole distance matrix of a few thousand rows at most, and each row's floor."""
+    """Return the full distance matrix and each row's floor. Use it for a few thousand rows at most."""
     n_rows = space.rows.shape[0]
     distances, floor = np.empty((n_rows, n_rows)), np.empty(n_rows)
-    runs = spans(space, space) if n_rows else []
-    for count, later in enumerate(runs):
-        right = space.span(*later)
+    ranges = block_ranges(space, space) if n_rows else []
+    for count, later in enumerate(ranges):
+        right = space.cached_block(*later)
         floor[slice(*later)] = right.floor
-        for earlier in runs[: count + 1]:
+        for earlier in ranges[: count + 1]:
             checkpoint()
-            tile = space.between(right if earlier == later else space.span(*earlier), right)
+            tile = space.between(right if earlier == later else space.cached_block(*earlier), right)
             distances[slice(*earlier), slice(*later)] = tile
             if earlier != later:
                 distances[slice(*later), slice(*earlier)] = tile.T

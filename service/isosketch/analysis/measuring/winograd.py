@@ -1,8 +1,8 @@
-"""All inner products of two float64 blocks: by BLAS, or faster than it on CPUs that add while they multiply.
+"""All inner products between two blocks of float64 rows. This uses BLAS, except on AMD Zen with AVX-512.
 
-AMD's Zen cores have adders beside their multiply-add units, and a BLAS product leaves them idle. Winograd's
-identity a₀b₀ + a₁b₁ = (a₀ + b₁)(a₁ + b₀) − a₀a₁ − b₀b₁ trades a multiplication for two additions, since its
-last terms are summed once a row. Using it on two terms in three keeps both kinds of unit busy.
+Zen cores have adders beside their multiply-add units, and BLAS leaves the adders idle. Winograd's identity
+a₀b₀ + a₁b₁ = (a₀ + b₁)(a₁ + b₀) − a₀a₁ − b₀b₁ replaces one multiplication with two additions, because its
+last two terms are computed once for each row. Using it for two terms in three keeps all the units busy.
 """
 
 from typing import Any
@@ -15,14 +15,14 @@ from isosketch.sketch.kernels.llvm import FLOAT64, Emitter, inline, vector
 
 SPARE_ADDERS = AVX512 and CPU_NAME.startswith("znver")
 
-_ROWS, _COLUMNS = 12, 8  # a patch: one register of sums for each row
-_PACKED_VALUES = 48_000  # panels of the right side that stay in the L2 cache while the left goes by
-# Elsewhere BLAS is as fast. At multiples of 512, the rows of a patch fight over one set of the L1 cache.
+_ROWS, _COLUMNS = 12, 8  # The shape of a patch, which keeps one register of sums for each row.
+_PACKED_VALUES = 48_000  # This many values of the right block stay in the L2 cache.
+# At other widths BLAS is as fast. At multiples of 512, a patch's rows compete for one set of the L1 cache.
 _WIDTHS = frozenset(width for width in range(192, 1024) if width % 512)
 
 
 def inner_products(left: Floats, right: Floats) -> Floats:
-    """``left @ right.T`` in C order. Entry (a, b) errs by under 1.5·(width + 4)·2⁻⁵³·(‖a‖² + ‖b‖²)."""
+    """``left @ right.T`` in C order. Each entry's error is below 1.5·(width + 4)·2⁻⁵³·(‖a‖² + ‖b‖²)."""
     if SPARE_ADDERS and left.shape[1] in _WIDTHS and min(len(left), len(right)) >= 256:
         return winograd_products(left, right, left is right)
     return left @ right.T
@@ -30,7 +30,7 @@ def inner_products(left: Floats, right: Floats) -> Floats:
 
 @inline
 def _patch(emit: Emitter, left: Any, first: Any, width: Any, panels: Any, number: Any, out: Any) -> None:
-    """Sum ``_ROWS`` rows of ``left``, from row ``first``, against a panel, over whole triples of terms."""
+    """Multiply ``_ROWS`` rows of ``left`` by one panel. The caller adds the last ``width % 3`` terms."""
     ops, kind = emit.ops, vector(FLOAT64, _COLUMNS)
     rows = [emit.at(left, emit.index(emit.index(first, 1, row), width)) for row in range(_ROWS)]
     panel = emit.at(panels, emit.index(emit.index(number, width), _COLUMNS))
@@ -52,6 +52,7 @@ def _patch(emit: Emitter, left: Any, first: Any, width: Any, panels: Any, number
 
 @kernel
 def _own_terms(rows: Floats) -> Floats:
+    """For each row, the sum of the terms a₀a₁ that Winograd's identity subtracts."""
     own = np.zeros(len(rows))
     for row in range(len(rows)):
         total = 0.0
@@ -63,7 +64,7 @@ def _own_terms(rows: Floats) -> Floats:
 
 @kernel
 def winograd_products(left: Floats, right: Floats, symmetric: bool) -> Floats:
-    """The products for at least ``_ROWS`` rows a side. The last patch each way overlaps the one before."""
+    """``left @ right.T``, for at least ``_ROWS`` rows a side. The last patches overlap the ones before."""
     width = left.shape[1]
     out = np.empty((len(left), len(right)))
     left_own = _own_terms(left)
