@@ -23,13 +23,10 @@ KILLS = 50
 # Loading the libraries and kernels is most of a start, so this does it once and forks each service.
 LAUNCHER = """
 import gc, os, sys
-from isosketch.api import server
+from isosketch.api import server, state
 from isosketch.api.app import create_app
 from isosketch.api.settings import Settings
-from isosketch.formats import bodies
-from isosketch.sketch import selftest
-selftest.check_known_answers()
-bodies.warm_up()
+state._prepare_process()
 create_app(Settings(), False)
 gc.freeze()
 for _ in sys.stdin:
