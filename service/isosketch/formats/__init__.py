@@ -4,6 +4,7 @@ A format is a reader, a writer and one entry in ``FORMATS``. The extensions, the
 command's help all come from that table. This module loads no NumPy, so that ``--help`` is quick.
 """
 
+import functools
 import importlib.util
 import pkgutil
 from dataclasses import dataclass
@@ -41,7 +42,7 @@ class Format:
     parse_ns_per_byte: int = 0
     requires: tuple[str, str] | None = None
 
-    @property
+    @functools.cached_property
     def is_text(self) -> bool:
         return self.module.startswith("text.")
 

@@ -49,16 +49,16 @@ def batch_shape(header: wire.Header, state: ReadState) -> tuple[int, int]:
     return n_rows, width
 
 
-def view_npy(body: memoryview, state: ReadState) -> NDArray[Any]:
+def view_npy(body: bytes | memoryview, state: ReadState) -> NDArray[Any]:
     """The rows of an .npy body in their own dtype, without a copy."""
     header = wire.header_of(body)
     wire.check_nbytes(header, len(body) - header.offset)
     shape = batch_shape(header, state)
-    values = np.frombuffer(body[header.offset :], header.dtype)
+    values = np.frombuffer(body, header.dtype, offset=header.offset)
     return values.reshape(shape, order="F" if header.fortran_order else "C")
 
 
-def view_raw(body: memoryview, state: ReadState) -> NDArray[Any]:
+def view_raw(body: bytes | memoryview, state: ReadState) -> NDArray[Any]:
     """The rows of a raw float32 body, without a copy."""
     header = _raw_header(bytes(body[:_RAW_SAMPLE_NBYTES]), bytes(body[-_RAW_SAMPLE_NBYTES:]), state)
     return np.frombuffer(body, header.dtype).reshape(batch_shape(header, state))

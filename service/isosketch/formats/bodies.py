@@ -73,7 +73,7 @@ def read_batch(
         media_type = NPY
     read = _READERS[media_type]
     if not _FORMATS[media_type].is_text:
-        return to_float32(read(memoryview(body), state))
+        return to_float32(read(body, state))
     buffers = utf8_buffers(_buffers(body), options.charset or charset)
     try:
         return gather(assemble(read(buffers, state), state), input_dim)
