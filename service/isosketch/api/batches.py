@@ -32,6 +32,11 @@ class RowShape(NamedTuple):
     dtype: np.dtype[Any] = np.dtype(np.float32)
 
 
+class RowFormat(NamedTuple):
+    media_type: str
+    base64: bool
+
+
 class Result(NamedTuple):
     """What a route computed. A binary response has only ``rows`` and ``headers``."""
 
@@ -66,18 +71,18 @@ async def run_with_projection(
         run: Computes the result, with ``context.budget.run``.
         reject_early: Raise ``Overloaded`` before the upload if the queue for projecting it is full.
     """
-    row_format = _negotiate(context, options) if isinstance(options, RowsOptions) else None
+    form = _negotiate(context, options) if isinstance(options, RowsOptions) else None
     record = await resolve(context, ref)
     shape = shape_of(record.spec)
     if reject_early and (cached := context.state.cache.peek(record.id)):
         _reject_if_busy(context, costs.likely_work(cached, context.declared_bytes, context.body_type()))
     batch = await read_batch(context, options, shape.input_width)
-    reserve_response(context, batch.shape[0], shape, row_format)
+    reserve_response(context, batch.shape[0], shape, form)
     projector = await get_projector(context, record)
     result = await run(projector, batch)
-    if row_format is None:
+    if form is None:
         return json_response(result.fields, headers={PROJECTION_HEADER: record.id, **result.headers})
-    return await rows_response(context, result, row_format, record.id)
+    return await rows_response(context, result, form, record.id)
 
 
 async def run_on_sample(
@@ -91,11 +96,6 @@ async def run_on_sample(
     batch = await read_batch(context, query, None)
     options = query.only(model)
     return await context.budget.run(lambda: compute(batch, options), *cost(batch, options))
-
-
-class RowFormat(NamedTuple):
-    media_type: str
-    base64: bool
 
 
 def _negotiate(context: RequestContext, options: RowsOptions) -> RowFormat:
@@ -132,23 +132,19 @@ async def read_batch(context: RequestContext, options: BatchOptions, input_dim: 
     )
     # From here on, the request holds the batch in place of the body.
     growth = costs.batch_nbytes(batch) - len(body)
-    if growth > 0:
-        budget.reserve(growth)
-    else:
-        budget.release(-growth)
+    budget.release(max(0, -growth))
+    budget.reserve(max(0, growth))
     context.log_fields["rows"] = batch.shape[0]
     return batch
 
 
-def reserve_response(
-    context: RequestContext, rows: int, shape: RowShape, row_format: RowFormat | None
-) -> None:
+def reserve_response(context: RequestContext, rows: int, shape: RowShape, form: RowFormat | None) -> None:
     """Reserve memory for the computed rows and their encoding. Raise if the response would be too large."""
     _, width, dtype = shape
     nbytes = rows * width * dtype.itemsize
-    if row_format is not None:
-        media_type, limit = row_format.media_type, context.settings.max_answer_bytes
-        encoded = wire.response_nbytes(rows, width, dtype, media_type, row_format.base64)
+    if form is not None:
+        media_type, limit = form.media_type, context.settings.max_answer_bytes
+        encoded = wire.response_nbytes(rows, width, dtype, media_type, form.base64)
         if encoded > limit:
             raise LimitExceeded(
                 f"a response of {rows:,} rows of {width:,} values takes up to {encoded:,} bytes "
@@ -176,9 +172,9 @@ async def project_batch(context: RequestContext, projector: Projector, batch: Ba
 
 
 async def rows_response(
-    context: RequestContext, result: Result, row_format: RowFormat, projection_id: str
+    context: RequestContext, result: Result, form: RowFormat, projection_id: str
 ) -> Response:
-    media_type, base64 = row_format
+    media_type, base64 = form
     fields = {"projection_id": projection_id, **result.fields}
     body = await context.budget.run(
         lambda: wire.write_sketches(result.rows, media_type, base64=base64, fields=fields),

@@ -11,20 +11,11 @@ from fastapi import Depends, Request, Security
 from fastapi.security import HTTPBearer
 from starlette.types import Message, Receive, Scope, Send
 
-from isosketch import wire
-from isosketch.api import schemas
+from isosketch import errors, wire
+from isosketch.api import problems, schemas
 from isosketch.api.limits.admission import SMALL_BYTES
 from isosketch.api.limits.budget import ClientGone, RequestBudget
 from isosketch.api.state import AppState
-from isosketch.errors import (
-    Forbidden,
-    InvalidOption,
-    IsosketchError,
-    LimitExceeded,
-    UnsupportedFormat,
-    UploadTimeout,
-    quote,
-)
 from isosketch.formats import bodies
 from isosketch.registry import ApiKey, Role
 
@@ -47,6 +38,7 @@ class RequestContext:
         body_bytes: How many bytes of the body have arrived.
         status: The status of the response, or 0 until the response starts.
         log_fields: Extra fields for the request's log line.
+        error_response: Turns an error into the response. A route that serves pages replaces it.
     """
 
     def __init__(self, state: AppState, scope: Scope, receive: Receive, send: Send) -> None:
@@ -61,6 +53,7 @@ class RequestContext:
         self.body_bytes = 0
         self.status = 0
         self.log_fields: dict[str, object] = {}
+        self.error_response = problems.response
         self._key: ApiKey | None = None
         self._receive = receive
         self._send = send
@@ -87,21 +80,24 @@ class RequestContext:
 
     def require(self, role: Role) -> None:
         if self._key is not None and not self._key.role.covers(role):
-            raise Forbidden(f"this needs a key with the role {role.value}; yours has {self._key.role.value}")
+            held = self._key.role.value
+            raise errors.Forbidden(f"this needs a key with the role {role.value}; yours has {held}")
 
     def body_type(self) -> str:
         """Return the media type of the body, or raise ``UnsupportedFormat``."""
         if self.headers.get(b"content-encoding", b"identity").lower() != b"identity":
-            coding = quote(self.header(b"content-encoding") or "")
-            raise UnsupportedFormat(f"Content-Encoding {coding} is not read; send the body uncompressed")
+            coding = errors.quote(self.header(b"content-encoding") or "")
+            raise errors.UnsupportedFormat(
+                f"Content-Encoding {coding} is not read; send the body uncompressed"
+            )
         return bodies.body_type(self.header(b"content-type"))
 
     async def read_json(
-        self, model: type[schemas.Model], kind: type[IsosketchError] = InvalidOption
+        self, model: type[schemas.Model], kind: type[errors.IsosketchError] = errors.InvalidOption
     ) -> schemas.Model:
         """Read a small JSON body. Raise ``kind`` if it is JSON but does not fit ``model``."""
         if (media_type := self.body_type()) != wire.JSON:
-            raise UnsupportedFormat(f"this route reads {wire.JSON}, not {media_type}")
+            raise errors.UnsupportedFormat(f"this route reads {wire.JSON}, not {media_type}")
         return schemas.parse_json(await self.read_body(_MAX_JSON_BYTES), model, kind)
 
     async def read_body(self, limit: int) -> bytes | bytearray:
@@ -129,7 +125,7 @@ class RequestContext:
                     body += received
                     timeout.reschedule(min(loop.time(), started + self.body_bytes / min_rate) + max_pause)
         except TimeoutError:
-            raise UploadTimeout(
+            raise errors.UploadTimeout(
                 f"{self.body_bytes:,} bytes of the body arrived in {loop.time() - started:.1f} s; an upload "
                 f"must not pause for {max_pause:g} s or be slower than {min_rate:,} bytes a second"
             ) from None
@@ -148,9 +144,8 @@ class RequestContext:
 
     def _reserve_body(self, nbytes: int, limit: int) -> None:
         if nbytes > limit:
-            raise LimitExceeded(
-                f"the body has at least {nbytes:,} bytes, and the limit is {limit:,}", limit=limit
-            )
+            detail = f"the body has at least {nbytes:,} bytes, and the limit is {limit:,}"
+            raise errors.LimitExceeded(detail, limit=limit)
         self.budget.grow_upload(nbytes)
 
     def _shrink_slow_upload(self, started: float) -> None:

@@ -32,10 +32,8 @@ class RequestMiddleware:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         started = time.perf_counter()
-        context = scope["state"]["context"] = RequestContext(
-            scope["state"]["app_state"], scope, receive, send
-        )
-        error_code = None
+        context = RequestContext(scope["state"]["app_state"], scope, receive, send)
+        scope["state"]["context"] = context
         try:
             await self._respond(context, receive)
         except ClientGone as error:
@@ -43,14 +41,13 @@ class RequestMiddleware:
             _clear_tracebacks(error)
         except asyncio.CancelledError:
             # Only the server cancels a request. It does so when DRAIN_SECONDS have passed.
-            stopped = Unavailable("this replica has shut down", retry_after=1)
-            error_code = await self._send_error(context, receive, stopped)
+            await self._send_error(context, receive, Unavailable("this replica has shut down", retry_after=1))
         except Exception as error:
-            error_code = await self._send_error(context, receive, error)
+            await self._send_error(context, receive, error)
         finally:
             del scope["state"]["context"]
             context.budget.close()
-            _record(context, error_code, time.perf_counter() - started)
+            _record(context, time.perf_counter() - started)
         return None
 
     async def _respond(self, context: RequestContext, receive: Receive) -> None:
@@ -68,19 +65,20 @@ class RequestMiddleware:
             context.scope = {**scope, "method": "GET"}
         await self._app(context.scope, receive, context.send)
 
-    async def _send_error(self, context: RequestContext, receive: Receive, error: Exception) -> str:
-        """Send the error as a problem document, and return its code."""
+    async def _send_error(self, context: RequestContext, receive: Receive, error: Exception) -> None:
+        """Send the error as a problem document, and count it."""
         if isinstance(error, MemoryError):
             known: IsosketchError = Overloaded("this replica has run out of memory", retry_after=5)
         else:
             known = error if isinstance(error, IsosketchError) else problems.InternalError(_INTERNAL_ERROR)
         if problems.status_of(type(known)) == 500:
             log.error("request failed", exc_info=error, extra={"request_id": context.request_id})
-        response, code = problems.response(known, context.request_id), known.code
+        context.log_fields["problem"] = known.code
+        telemetry.problems.labels(known.code).inc()
+        response = context.error_response(known, context.request_id)
         _clear_tracebacks(error)
         if not context.status:
             await response(context.scope, receive, context.send)
-        return code
 
 
 def _clear_tracebacks(error: BaseException | None) -> None:
@@ -90,15 +88,13 @@ def _clear_tracebacks(error: BaseException | None) -> None:
         error = error.__context__
 
 
-def _record(context: RequestContext, error_code: str | None, seconds: float) -> None:
+def _record(context: RequestContext, seconds: float) -> None:
     method = context.scope["method"] if context.scope["method"] in _METHODS else "other"
     route = getattr(context.scope.get("route"), "path", "other")
     status = context.status or _CLIENT_GONE
     telemetry.observe(method, route, status, seconds)
-    if error_code:
-        telemetry.problems.labels(error_code).inc()
     level = context.settings.log_level
-    if level == "debug" or (level == "info" and (error_code or route not in _PROBES)):
+    if level == "debug" or (level == "info" and ("problem" in context.log_fields or route not in _PROBES)):
         fields = {
             "request_id": context.request_id,
             "method": method,
@@ -108,8 +104,6 @@ def _record(context: RequestContext, error_code: str | None, seconds: float) -> 
             "body_bytes": context.body_bytes,
             **context.log_fields,
         }
-        if error_code:
-            fields["problem"] = error_code
         telemetry.write_log("info", "request", fields)
 
 

@@ -1,7 +1,6 @@
 """The OpenAPI document. FastAPI cannot see the bodies that routes read and write, so they are here."""
 
 import copy
-import inspect
 import io
 import json
 from collections.abc import Mapping
@@ -17,74 +16,65 @@ from isosketch.api import problems
 
 Json = dict[str, Any]
 
-# Groups of error statuses, from which each route builds its own list with ``statuses``.
-COMMON_ERRORS = (401, 403, 422, 429, 503)  # The route checks a key and a query.
-BODY_ERRORS = (400, 408, 413, 415)  # The route reads a body.
-LOOKUP_ERRORS = (404, 410)  # The route looks up a stored record.
-REF_ERRORS = (*LOOKUP_ERRORS, 413)  # The route resolves a projection, whose matrix may be too large.
-
 _SCHEMAS = "#/components/schemas/"
 _EXAMPLE = np.array([[1, 2, 3, 4]], "<f4")
-_NUMBERS = {"type": "array", "items": {"type": "number"}}
-_ROW = {
-    "anyOf": [
-        _NUMBERS,
-        {"type": "string", "contentEncoding": "base64", "description": "Little-endian float32."},
-        {
-            "title": "SparseRow",
-            "type": "object",
-            "properties": {
-                "indices": {"type": "array", "items": {"type": "integer", "minimum": 0}, "uniqueItems": True},
-                "values": _NUMBERS,
-            },
-            "required": ["indices", "values"],
-            "additionalProperties": False,
-        },
-    ]
-}
-_ROWS = {"type": "array", "items": {"$ref": _SCHEMAS + "Row"}}
+
+
+def statuses(*error_statuses: int) -> dict[int | str, Json]:
+    """Return the ``responses`` of a route that can send a problem with these statuses."""
+    return {status: {} for status in error_statuses}
+
+
+# A route joins the groups that apply to it with ``|``.
+COMMON_ERRORS = statuses(401, 403, 422, 429, 503)  # The route checks a key and a query.
+BODY_ERRORS = statuses(400, 408, 413, 415)  # The route reads a body.
+LOOKUP_ERRORS = statuses(404, 410)  # The route looks up a stored record.
+REF_ERRORS = LOOKUP_ERRORS | statuses(413)  # The route resolves a projection, whose matrix may be too large.
+
+
+def array(items: Json, **keywords: object) -> Json:
+    return {"type": "array", "items": items, **keywords}
+
+
+def _object(required: Mapping[str, Json], optional: Mapping[str, Json] = {}, **keywords: object) -> Json:
+    return {"type": "object", "properties": {**required, **optional}, "required": list(required), **keywords}
+
+
+def _ref(name: str) -> Json:
+    return {"$ref": _SCHEMAS + name}
+
+
+_NUMBERS = array({"type": "number"})
+_BASE64 = {"type": "string", "contentEncoding": "base64"}
+_SPARSE_ROW = _object(
+    {"indices": array({"type": "integer", "minimum": 0}, uniqueItems=True), "values": _NUMBERS},
+    title="SparseRow",
+    additionalProperties=False,
+)
+_ROW = {"anyOf": [_NUMBERS, _BASE64 | {"description": "Little-endian float32."}, _SPARSE_ROW]}
+_OPENAI_ENTRY = _object({"embedding": _ref("Row")}, {"index": {"type": "integer"}})
 _BATCH = {
     "anyOf": [
-        {
-            "type": "object",
-            "properties": {"vectors": _ROWS},
-            "required": ["vectors"],
-            "additionalProperties": False,
-        },
-        {"title": "Rows", **_ROWS},
-        {"title": "OneVector", **_NUMBERS},
-        {
-            "title": "OpenAIEmbeddings",
-            "type": "object",
-            "properties": {
-                "data": {
-                    "type": "array",
-                    "items": {
-                        "type": "object",
-                        "properties": {"embedding": {"$ref": _SCHEMAS + "Row"}, "index": {"type": "integer"}},
-                        "required": ["embedding"],
-                    },
-                }
-            },
-            "required": ["data"],
-        },
+        _object({"vectors": array(_ref("Row"))}, additionalProperties=False),
+        array(_ref("Row"), title="Rows"),
+        array({"type": "number"}, title="OneVector"),
+        _object({"data": array(_OPENAI_ENTRY)}, title="OpenAIEmbeddings"),
     ]
 }
-_VECTORS = {
-    "type": "object",
-    "properties": {
-        "projection_id": {"type": "string"},
-        "vectors": {
-            "type": "array",
-            "items": {"anyOf": [_NUMBERS, {"type": "string", "contentEncoding": "base64"}]},
-            "description": "One row for each input row, in order. Each number parses to the exact float32.",
-        },
-        "certificate": {"$ref": _SCHEMAS + "Certificate"},
-    },
-    "required": ["projection_id", "vectors"],
-}
+_OUTPUT_ROWS = array(
+    {"anyOf": [_NUMBERS, _BASE64]},
+    description="One row for each input row, in order. Each number parses to the exact float32.",
+)
+_VECTORS = _object(
+    {"projection_id": {"type": "string"}, "vectors": _OUTPUT_ROWS}, {"certificate": _ref("Certificate")}
+)
 
 _TAGS = ["projections", "certificates", "choosing a dimension", "names", "service"]
+_ERROR_CLASSES = {
+    kind
+    for kind in vars(errors).values()
+    if isinstance(kind, type) and issubclass(kind, errors.IsosketchError)
+} - {errors.TemporaryFailure}
 _ERROR_EXAMPLES = [
     errors.MalformedBody("the body is not JSON: it is empty"),
     errors.Unauthorized("this service needs an API key: send `Authorization: Bearer KEY`"),
@@ -100,11 +90,6 @@ _ERROR_EXAMPLES = [
     errors.RateLimited("this key may make 100 requests a second", retry_after=1),
     errors.Unavailable("Redis cannot be reached", retry_after=1),
 ]
-
-
-def statuses(*error_statuses: int) -> dict[int | str, Json]:
-    """Return the ``responses`` of a route that can send a problem with these statuses."""
-    return {status: {} for status in error_statuses}
 
 
 def binary(description: str, example: bytes = b"") -> Json:
@@ -135,7 +120,7 @@ BATCH_BODY: Json = {
         "required": True,
         "content": {
             wire.JSON: {
-                "schema": {"$ref": _SCHEMAS + "Batch"},
+                "schema": _ref("Batch"),
                 "example": {"vectors": [[1, 2, 3, 4], [0.5, 0, -1, 2]]},
             },
             wire.NPY: _npy("A file from `numpy.save`, with floats or integers in one or two dimensions."),
@@ -150,24 +135,20 @@ BATCH_BODY: Json = {
 
 def rows_body(fields: Mapping[str, Json], headers: Mapping[str, str]) -> dict[int | str, Json]:
     """Return the ``responses`` of a route that sends rows, with these extra fields and headers."""
-    document: Json = {"schema": {"$ref": _SCHEMAS + "Vectors"}}
+    document: Json = {"schema": _ref("Vectors")}
     if fields:
-        more = {"type": "object", "properties": dict(fields), "required": list(fields)}
-        document["schema"] = {"allOf": [document["schema"], more]}
+        document["schema"] = {"allOf": [_ref("Vectors"), _object(fields)]}
     else:
         document["example"] = {"projection_id": "prj_" + "0" * 32, "vectors": [[1.5, -0.25], [0.75, 2.0]]}
     headers = {"Isosketch-Projection-Id": "The id of the projection that was used.", **headers}
-    return {
-        200: {
-            "description": "The rows, in the format that the `Accept` header asks for.",
-            "headers": {name: header(text) for name, text in headers.items()},
-            "content": {
-                wire.JSON: document,
-                wire.NPY: _npy("A file for `numpy.load`."),
-                wire.RAW: binary("Little-endian rows, one after another.", _EXAMPLE.tobytes()),
-            },
-        }
+    content = {
+        wire.JSON: document,
+        wire.NPY: _npy("A file for `numpy.load`."),
+        wire.RAW: binary("Little-endian rows, one after another.", _EXAMPLE.tobytes()),
     }
+    description = "The rows, in the format that the `Accept` header asks for."
+    described = {name: header(text) for name, text in headers.items()}
+    return {200: {"description": description, "headers": described, "content": content}}
 
 
 def json_body(model: type[BaseModel], **examples: Json) -> Json:
@@ -188,26 +169,13 @@ documents. `/v1/info` lists the limits.
 """
 
 
-def _is_sent(member: object) -> bool:
-    """Whether this is an error class whose code can appear in a response."""
-    is_error = isinstance(member, type) and issubclass(member, errors.IsosketchError)
-    return is_error and member is not errors.TemporaryFailure
-
-
 def _problem_response(example: errors.IsosketchError) -> tuple[str, Json]:
     """Return the name and the description of the response that has the status of ``example``."""
     status = problems.status_of(type(example))
-    kinds = [kind for _, kind in inspect.getmembers(errors, _is_sent)]
-    codes = {kind.code for kind in kinds if problems.status_of(kind) == status}
-    response: Json = {
-        "description": ", ".join(f"`{code}`" for code in sorted(codes)),
-        "content": {
-            problems.MEDIA_TYPE: {
-                "schema": {"$ref": _SCHEMAS + "Problem"},
-                "example": problems.document(example, "5f1d0c6e8a3b7942"),
-            }
-        },
-    }
+    codes = {kind.code for kind in _ERROR_CLASSES if problems.status_of(kind) == status}
+    content = {"schema": _ref("Problem"), "example": problems.document(example, "5f1d0c6e8a3b7942")}
+    description = ", ".join(f"`{code}`" for code in sorted(codes))
+    response: Json = {"description": description, "content": {problems.MEDIA_TYPE: content}}
     if status in (429, 503):
         response["headers"] = {"Retry-After": header("Seconds to wait before sending the request again.")}
     return f"Problem{status}", response

@@ -39,12 +39,7 @@ class AppState:
         self.settings = settings
         self.registry = registry
         self.access = Access(registry, settings.auth_grace_seconds, keys_required)
-        self.admission = Admission(
-            settings.max_bytes_in_flight,
-            settings.max_work_seconds,
-            settings.threads_per_lane,
-            settings.max_queue_seconds,
-        )
+        self.admission = Admission(settings)
         self.cache = ProjectorCache(settings.cache_bytes, self.admission)
         self._signing_keys: SigningKeys | None = None
 

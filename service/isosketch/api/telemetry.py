@@ -10,7 +10,7 @@ import sys
 import traceback
 from datetime import UTC, datetime
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 import orjson
 from prometheus_client import (
@@ -69,12 +69,12 @@ def log_configuration(level: str) -> dict[str, Any]:
     }
 
 
-def _gauge(name: str, description: str, *labels: str) -> Gauge:
-    return Gauge(f"isosketch_{name}", description, labels, registry=_registry, multiprocess_mode="livesum")
+def _gauge(name: str, text: str, *labels: str, mode: Literal["livesum", "livemin"] = "livesum") -> Gauge:
+    return Gauge(f"isosketch_{name}", text, labels, registry=_registry, multiprocess_mode=mode)
 
 
-def _counter(name: str, description: str, *labels: str) -> Counter:
-    return Counter(f"isosketch_{name}", description, labels, registry=_registry)
+def _counter(name: str, text: str, *labels: str) -> Counter:
+    return Counter(f"isosketch_{name}", text, labels, registry=_registry)
 
 
 _requests = _counter("requests", "Requests served.", "method", "route", "status")
@@ -91,12 +91,7 @@ matrices_built = _counter("matrices_built", "Projectors built because the cache 
 bytes_in_flight = _gauge("bytes_in_flight", "Memory reserved by the requests in flight.")
 jobs_in_flight = _gauge("jobs_in_flight", "Jobs running or waiting for a thread.", "lane")
 cache_bytes = _gauge("cache_bytes", "Memory held by cached projectors.")
-redis_up = Gauge(
-    "isosketch_redis_up",
-    "1 while every worker reaches Redis.",
-    registry=_registry,
-    multiprocess_mode="livemin",
-)
+redis_up = _gauge("redis_up", "1 while every worker reaches Redis.", mode="livemin")
 
 
 @cache

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from pydantic import BaseModel, ConfigDict
 
 
-class Answer(BaseModel):
+class Resource(BaseModel):
     """A frozen JSON object from the service. Unknown fields are kept."""
 
     model_config = ConfigDict(frozen=True, extra="allow", use_attribute_docstrings=True)
@@ -20,7 +20,7 @@ class Answer(BaseModel):
         return self.model_dump(mode="json")
 
 
-class Limits(Answer):
+class Limits(Resource):
     """The limits on one request."""
 
     max_body_bytes: int
@@ -29,7 +29,7 @@ class Limits(Answer):
     """The largest response, counting every value at its longest encoding."""
 
 
-class Info(Answer):
+class Info(Resource):
     """The service's version, families and limits, and whether it needs an API key."""
 
     version: str
@@ -39,7 +39,7 @@ class Info(Answer):
     limits: Limits
 
 
-class Projection(Answer):
+class Projection(Resource):
     """A stored spec. Pass it to a client method in place of a name to use exactly this id."""
 
     id: str
@@ -55,7 +55,7 @@ class Projection(Answer):
     """The other teams that may use the projection. Only the owner sees them."""
 
 
-class NameVersion(Answer):
+class NameVersion(Resource):
     """One entry in the history of a name."""
 
     version: int
@@ -63,7 +63,7 @@ class NameVersion(Answer):
     created_at: datetime
 
 
-class NameSummary(Answer):
+class NameSummary(Resource):
     """A name and the projection that it points to."""
 
     name: str

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
+from isosketch.api.settings import Settings
 from isosketch.errors import LimitExceeded, Overloaded
 
 T = TypeVar("T")
@@ -90,12 +91,13 @@ class Lane:
 
 
 class Admission:
-    def __init__(self, max_bytes: int, max_work_seconds: float, threads: int, queue_seconds: float) -> None:
+    def __init__(self, settings: Settings) -> None:
+        threads, queue_seconds = settings.threads_per_lane, settings.max_queue_seconds
         self.nbytes = 0
         self.lanes = [Lane(name, rank, threads, queue_seconds) for rank, name in enumerate(LANES)]
-        self._max_bytes = max_bytes
-        self._max_large_bytes = int(FOR_RUNNING * max_bytes)
-        self._max_work_seconds = max_work_seconds
+        self._max_bytes: int = settings.max_bytes_in_flight
+        self._max_large_bytes = int(FOR_RUNNING * self._max_bytes)
+        self._max_work_seconds = settings.max_work_seconds
 
     def check(self, work: float = 0, nbytes: int = 0) -> None:
         """Raise ``LimitExceeded`` if a job is too large even for an idle worker."""

@@ -3,7 +3,6 @@
 import math
 import secrets
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Annotated, get_args
 
 import numpy as np
@@ -72,9 +71,8 @@ def one_vector_many_seeds(options: ExperimentOptions) -> Experiment:
 def experiment_cost(options: ExperimentOptions) -> Cost:
     """Estimate the cost of ``one_vector_many_seeds``."""
     cost = Projector(_spec(options)).cost
-    return Cost(
-        options.seeds * (_WORK_PER_SEED + int(cost.build_work)), _EXPERIMENT_NBYTES + int(cost.build_nbytes)
-    )
+    work = options.seeds * (_WORK_PER_SEED + int(cost.build_work))
+    return Cost(work, _EXPERIMENT_NBYTES + int(cost.build_nbytes))
 
 
 def _spec(options: ExperimentOptions) -> Spec:
@@ -82,15 +80,6 @@ def _spec(options: ExperimentOptions) -> Spec:
     if options.family not in known:
         raise InvalidOption(f"family must be one of {', '.join(known)}, not {options.family!r}")
     return Spec.parse(options.model_dump(exclude={"seeds"}) | {"seed": "0"})
-
-
-@dataclass(frozen=True)
-class _Choice:
-    """A point of the curve, with the spec that was measured there."""
-
-    point: CurvePoint
-    spec: Spec
-    nbytes: int
 
 
 def render_page(keys_required: bool, max_body_bytes: int) -> str:
@@ -122,10 +111,7 @@ def render_calibration(batch: Batch, options: CalibrateOptions) -> str:
         result=result,
         options=options,
         shape=batch.shape,
-        choices=[
-            _Choice(point, spec, spec.codec.row_nbytes)
-            for point, spec in zip(result.curve, specs, strict=True)
-        ],
+        choices=list(zip(result.curve, specs, strict=True)),
         suggested=dims.index(result.spec["output_dim"]) if result.spec else len(dims) - 1,
         distortion=_curves(result, "worst distortion", lambda point: point.max_distortion, options.eps),
         recall=_curves(result, f"recall@{options.neighbors}", lambda point: point.recall, options.recall),

@@ -3,7 +3,6 @@
 import math
 import xml.etree.ElementTree as ET
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 import leather
 from markupsafe import Markup
@@ -86,21 +85,13 @@ class _Mark(leather.Shape):  # type: ignore[misc]
         return frame
 
 
-@dataclass(frozen=True)
-class LegendEntry:
-    """The CSS classes of a mark, and its label."""
-
-    kind: str
-    label: str
-
-
 class Plot:
     """Layers of marks, drawn in the order they are added. A layer with a ``label`` appears in the legend."""
 
     def __init__(self, description: str, x: Axis, y: Axis) -> None:
         self.description = description
         self.x, self.y = x, y
-        self.legend: list[LegendEntry] = []
+        self.legend: list[tuple[str, str]] = []  # The CSS classes and the label of each entry.
         self._chart = leather.Chart()
         self._chart.set_x_scale(x)
         self._chart.set_y_scale(y)
@@ -144,4 +135,4 @@ class Plot:
         if rows := [(float(x), float(y)) for x, y in points]:
             self._chart.add_series(leather.Series(rows), _Mark(shape, kind, clipped))
             if label:
-                self.legend.append(LegendEntry(kind, label))
+                self.legend.append((kind, label))

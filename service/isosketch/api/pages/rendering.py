@@ -9,6 +9,9 @@ import jinja2
 from markupsafe import Markup
 from starlette.responses import HTMLResponse
 
+from isosketch.api import problems
+from isosketch.errors import IsosketchError
+
 STATIC = Path(__file__).with_name("static")
 
 _STYLES = {name: (STATIC / f"{name}.css").read_text("utf-8") for name in ("page", "plots", "forms")}
@@ -64,3 +67,8 @@ def response(
         "cache-control": "no-store",
     }
     return HTMLResponse(html, status, {**(headers or {}), **security})
+
+
+def error_response(error: IsosketchError, request_id: str) -> HTMLResponse:
+    html = render("error.html", problem=problems.document(error, request_id))
+    return response(html, CSP_OWN_SCRIPTS, problems.status_of(type(error)), problems.headers(error))

@@ -148,11 +148,7 @@ def _distances(certificate: Certificate, plain: str) -> Plot | None:
         label = f"Allowed: × {number(low)} to × {number(high)}"
         plot.area("band", [(0, 0), (end, low * end), (end, high * end)], label)
         if measured.violations:
-            outside = [
-                (original, projected)
-                for original, projected in drawn
-                if not low <= projected / original <= high
-            ]
+            outside = [point for point in drawn if not low <= point[1] / point[0] <= high]
     plot.line("guide", [(0, 0), (end, end)], "Unchanged")
     label = "Pairs" if len(drawn) == measured.pairs else "Random pairs"
     plot.dots("measured", [point for point in drawn if point not in outside], label, radius=2)

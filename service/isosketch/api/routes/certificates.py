@@ -1,38 +1,28 @@
 """Issuing a certificate for a batch, and reading it again as JSON or as a report."""
 
-from collections.abc import Callable, Coroutine
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Path, Query, Request
-from fastapi.routing import APIRoute
+from fastapi import APIRouter, Depends, Path, Query
 from starlette.responses import HTMLResponse, Response
 
-from isosketch.api import batches, problems
-from isosketch.api.context import RequestContext, Use
+from isosketch.api import batches, openapi
+from isosketch.api.context import Anyone, RequestContext, Use
 from isosketch.api.limits import costs
-from isosketch.api.openapi import (
-    BATCH_BODY,
-    BODY_ERRORS,
-    COMMON_ERRORS,
-    LOOKUP_ERRORS,
-    REF_ERRORS,
-    header,
-    statuses,
-)
+from isosketch.api.openapi import BATCH_BODY, BODY_ERRORS, COMMON_ERRORS, LOOKUP_ERRORS, REF_ERRORS
 from isosketch.api.pages import rendering, report
 from isosketch.api.schemas import BatchOptions, Ref, json_response
 from isosketch.batch import Batch
 from isosketch.certificates import signature
 from isosketch.certificates.issue import certify, certify_cost
-from isosketch.errors import DamagedRecord, IsosketchError
+from isosketch.errors import DamagedRecord
 from isosketch.models.certificate import Certificate, CertifyOptions
 from isosketch.sketch.projector import Projector
 
-router = APIRouter(prefix="/v1", tags=["certificates"], responses=statuses(*COMMON_ERRORS))
+router = APIRouter(prefix="/v1", tags=["certificates"], responses=COMMON_ERRORS)
 
 
 class CertifyQuery(BatchOptions, CertifyOptions):
-    pass
+    """The options for reading the batch and measuring it."""
 
 
 async def project_and_certify(
@@ -59,8 +49,9 @@ async def project_and_certify(
     openapi_extra=BATCH_BODY,
     response_model=Certificate,
     response_description="The certificate. The status is 200 for every verdict.",
-    responses=statuses(*REF_ERRORS, *BODY_ERRORS)
-    | {200: {"headers": {"Isosketch-Certificate": header("The path of the stored certificate.")}}},
+    responses=REF_ERRORS
+    | BODY_ERRORS
+    | {200: {"headers": {"Isosketch-Certificate": openapi.header("The path of the stored certificate.")}}},
 )
 async def certify_batch(context: Use, ref: Ref, options: Annotated[CertifyQuery, Query()]) -> Response:
     """Measure how the projection changes the distances in a batch. The result is signed and stored."""
@@ -82,44 +73,26 @@ async def _load(context: RequestContext, certificate_id: str) -> Certificate:
     raise DamagedRecord(f"the stored certificate {certificate_id} does not match its id")
 
 
-@router.get("/certificates/{id}", response_model=Certificate, responses=statuses(*LOOKUP_ERRORS))
+@router.get("/certificates/{id}", response_model=Certificate, responses=LOOKUP_ERRORS)
 async def read_certificate(context: Use, id: Annotated[str, Path()]) -> Response:
     """Get one of your team's certificates. The stored copy expires, but a saved copy stays verifiable."""
     return json_response(await _load(context, id))
 
 
-class _BrowserRoute(APIRoute):
-    """A route that people open from a link. A browser gets an error as a page, which can ask for a key."""
-
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle = super().get_route_handler()
-
-        async def handle_with_error_page(request: Request) -> Response:
-            try:
-                return await handle(request)
-            except IsosketchError as error:
-                # Browsers accept this type when they navigate. fetch() and programs do not.
-                if "application/xhtml+xml" not in request.headers.get("accept", ""):
-                    raise
-                context: RequestContext = request.state.context
-                context.log_fields["problem"] = error.code
-                html = rendering.render("error.html", problem=problems.document(error, context.request_id))
-                status = problems.status_of(type(error))
-                return rendering.response(html, rendering.CSP_OWN_SCRIPTS, status, problems.headers(error))
-
-        return handle_with_error_page
+async def _show_errors_as_pages(context: Anyone) -> None:
+    """People open a report from a link. Their browser gets an error as a page, which can ask for a key."""
+    # Browsers accept this type when they navigate. fetch() and programs do not.
+    if b"application/xhtml+xml" in context.headers.get(b"accept", b""):
+        context.error_response = rendering.error_response
 
 
+@router.get(
+    "/certificates/{id}/report",
+    response_class=HTMLResponse,
+    responses=LOOKUP_ERRORS,
+    dependencies=[Depends(_show_errors_as_pages)],
+)
 async def read_report(context: Use, id: Annotated[str, Path()]) -> Response:
     """Get a certificate as a self-contained HTML page with plots. In a browser, the page asks for the key."""
     certificate = await _load(context, id)
     return rendering.response(await context.budget.run(lambda: report.render(certificate), costs.PAGE_WORK))
-
-
-router.add_api_route(
-    "/certificates/{id}/report",
-    read_report,
-    response_class=HTMLResponse,
-    responses=statuses(*LOOKUP_ERRORS),
-    route_class_override=_BrowserRoute,
-)

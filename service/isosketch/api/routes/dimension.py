@@ -10,22 +10,20 @@ from isosketch.analysis.theory import planner
 from isosketch.api.batches import run_on_sample
 from isosketch.api.context import Use
 from isosketch.api.limits import costs
-from isosketch.api.openapi import BATCH_BODY, BODY_ERRORS, COMMON_ERRORS, json_body, statuses
+from isosketch.api.openapi import BATCH_BODY, BODY_ERRORS, COMMON_ERRORS, json_body
 from isosketch.api.schemas import BatchOptions, json_response
 from isosketch.models.calibration import CalibrateOptions, Calibration
 from isosketch.models.dimension import PlanRequest, PlanResult, WidthOptions
 
-router = APIRouter(
-    prefix="/v1", tags=["choosing a dimension"], responses=statuses(*COMMON_ERRORS, *BODY_ERRORS)
-)
+router = APIRouter(prefix="/v1", tags=["choosing a dimension"], responses=COMMON_ERRORS | BODY_ERRORS)
 
 
 class WidthQuery(BatchOptions, WidthOptions):
-    pass
+    """The options for reading the batch and planning."""
 
 
 class CalibrateQuery(BatchOptions, CalibrateOptions):
-    pass
+    """The options for reading the batch and calibrating."""
 
 
 @router.post(

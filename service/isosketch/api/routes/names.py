@@ -12,9 +12,9 @@ from isosketch.api.schemas import PageOptions, RequestModel, ResponseModel, Shar
 from isosketch.models import resources
 from isosketch.models.spec_fields import PROJECTION_ID
 
-router = APIRouter(prefix="/v1/names", tags=["names"], responses=statuses(*COMMON_ERRORS))
+router = APIRouter(prefix="/v1/names", tags=["names"], responses=COMMON_ERRORS)
 
-_CHANGE_ERRORS = statuses(*LOOKUP_ERRORS, *BODY_ERRORS, 409)
+_CHANGE_ERRORS = LOOKUP_ERRORS | BODY_ERRORS | statuses(409)
 
 NameInPath = Annotated[
     str, Path(description="A `name`, or another team's shared `team:name`.", examples=["search-embeddings"])
@@ -28,11 +28,11 @@ class Move(RequestModel):
 
 
 class Version(resources.NameVersion, ResponseModel):
-    pass
+    """One entry in the history of a name."""
 
 
 class Name(resources.NameSummary, ResponseModel):
-    pass
+    """A name and the projection that it points to."""
 
 
 class NameWithHistory(Name):
@@ -67,7 +67,7 @@ async def move_name(context: Manage, name: NameInPath) -> NameWithHistory:
     return await _with_history(context, moved)
 
 
-@router.get("/{name}", responses=statuses(*LOOKUP_ERRORS))
+@router.get("/{name}", responses=LOOKUP_ERRORS)
 async def read_name(context: Use, name: NameInPath) -> NameWithHistory:
     """Get the projection that a name points to, and all earlier versions."""
     return await _with_history(context, await context.registry.names.get(context.team, name))

@@ -1,6 +1,7 @@
 """The playground's page, files and computations. These routes are not part of the public API."""
 
 from functools import cache
+from pathlib import Path
 from typing import Annotated
 
 from fastapi import APIRouter, Query
@@ -23,6 +24,7 @@ from isosketch.work import Cost
 router = APIRouter(include_in_schema=False)
 
 _MAX_EXPERIMENT_SECONDS = 10
+_read_once = cache(Path.read_bytes)
 _FILES = {
     "sample.npy": (sample.PATH, wire.NPY),
     **{script.name: (script, "text/javascript") for script in rendering.STATIC.glob("*.js")},
@@ -35,16 +37,12 @@ async def playground_page(context: Anyone) -> Response:
     return rendering.response(html, rendering.CSP_OWN_SCRIPTS)
 
 
-@cache
-def _content(name: str) -> bytes:
-    return _FILES[name][0].read_bytes()
-
-
 @router.get("/playground/{name}")
 async def playground_file(name: str) -> Response:
     if name not in _FILES:
         raise NotFound(f"the playground has no file {quote(name)}")
-    return Response(_content(name), headers={"cache-control": "no-cache"}, media_type=_FILES[name][1])
+    path, media_type = _FILES[name]
+    return Response(_read_once(path), 200, {"cache-control": "no-cache"}, media_type)
 
 
 @router.post("/playground/calibration")

@@ -1,7 +1,7 @@
 """Creating, fitting, reading, sharing and retiring projections."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from fastapi import APIRouter, Path, Query
 from starlette.responses import Response
@@ -9,28 +9,11 @@ from starlette.responses import Response
 from isosketch import registry, wire
 from isosketch.analysis import fits
 from isosketch.analysis.theory.targets import spec_for_target
-from isosketch.api import batches
+from isosketch.api import batches, openapi, schemas
 from isosketch.api.context import Admin, Manage, RequestContext, Use
 from isosketch.api.limits import costs
-from isosketch.api.openapi import (
-    BATCH_BODY,
-    BODY_ERRORS,
-    COMMON_ERRORS,
-    LOOKUP_ERRORS,
-    REF_ERRORS,
-    binary,
-    json_body,
-    statuses,
-)
-from isosketch.api.schemas import (
-    BatchOptions,
-    PageOptions,
-    Ref,
-    RequestModel,
-    ResponseModel,
-    Sharing,
-    json_response,
-)
+from isosketch.api.openapi import BATCH_BODY, BODY_ERRORS, COMMON_ERRORS, LOOKUP_ERRORS, REF_ERRORS
+from isosketch.api.schemas import BatchOptions, PageOptions, Ref, Sharing, json_response
 from isosketch.errors import InvalidSpec, NotFound, quote
 from isosketch.models import resources
 from isosketch.models.dimension import Target
@@ -39,7 +22,7 @@ from isosketch.models.spec_fields import SpecFields
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 
-router = APIRouter(prefix="/v1", tags=["projections"], responses=statuses(*COMMON_ERRORS))
+router = APIRouter(prefix="/v1", tags=["projections"], responses=COMMON_ERRORS)
 
 
 class NewProjection(SpecFields):
@@ -48,7 +31,7 @@ class NewProjection(SpecFields):
     target: Target | None = None
 
 
-class Projection(resources.Projection, ResponseModel):
+class Projection(resources.Projection, schemas.ResponseModel):
     spec: Spec  # type: ignore[assignment]
     """The complete spec in canonical form. Posting it gives the same id."""
 
@@ -65,27 +48,23 @@ class Projection(resources.Projection, ResponseModel):
         )
 
 
-class Projections(ResponseModel):
+class Projections(schemas.ResponseModel):
     projections: list[Projection]
     next_cursor: str | None
 
 
 class FitQuery(BatchOptions, FitOptions):
-    pass
+    """The options for reading the batch and fitting the matrix."""
 
 
-class RetireOptions(RequestModel):
+class RetireOptions(schemas.RequestModel):
     force: bool = False
     """Retire the projection even if a name points to it. This needs the admin role."""
 
 
-_CREATES: dict[str, Any] = {
-    "status_code": 201,
-    "response_model": Projection,
-    "response_description": "The projection is new, or it was retired and is active again.",
-    "responses": statuses(*LOOKUP_ERRORS, *BODY_ERRORS)
-    | {200: {"model": Projection, "description": "Your team already has this projection."}},
-}
+_CREATED = {"model": Projection, "description": "The projection is new, or it is no longer retired."}
+_EXISTS = {"model": Projection, "description": "Your team already has this projection."}
+_CREATE_RESPONSES = LOOKUP_ERRORS | BODY_ERRORS | {200: _EXISTS, 201: _CREATED}
 
 
 async def _store(
@@ -101,8 +80,9 @@ async def _store(
 
 @router.post(
     "/projections",
-    **_CREATES,
-    openapi_extra=json_body(
+    status_code=201,
+    responses=_CREATE_RESPONSES,
+    openapi_extra=openapi.json_body(
         NewProjection,
         by_dimension={"input_dim": 4, "output_dim": 2, "seed": "42"},
         by_target={"input_dim": 1536, "target": {"n_points": 100_000, "eps": 0.2}},
@@ -132,13 +112,13 @@ async def list_projections(context: Use, options: Annotated[PageOptions, Query()
     return Projections(projections=[Projection.of(item) for item in page.items], next_cursor=page.next_cursor)
 
 
-@router.get("/projections/{ref}", responses=statuses(*REF_ERRORS))
+@router.get("/projections/{ref}", responses=REF_ERRORS)
 async def read_projection(context: Use, ref: Ref) -> Projection:
     """Get a projection and its spec. With the spec, you can run the projection anywhere else."""
     return Projection.of(await context.state.access.projection(context.team, ref, fresh=True))
 
 
-@router.delete("/projections/{ref}", status_code=204, responses=statuses(*REF_ERRORS, 409))
+@router.delete("/projections/{ref}", status_code=204, responses=REF_ERRORS | openapi.statuses(409))
 async def retire_projection(context: Manage, ref: Ref, options: Annotated[RetireOptions, Query()]) -> None:
     """Stop serving a projection. Its spec is kept, and posting the spec again makes it active again."""
     if options.force:
@@ -150,8 +130,8 @@ async def retire_projection(context: Manage, ref: Ref, options: Annotated[Retire
 
 @router.put(
     "/projections/{ref}/sharing",
-    responses=statuses(*REF_ERRORS, *BODY_ERRORS, 409),
-    openapi_extra=json_body(Sharing),
+    responses=REF_ERRORS | BODY_ERRORS | openapi.statuses(409),
+    openapi_extra=openapi.json_body(Sharing),
 )
 async def share_projection(context: Admin, ref: Ref) -> Projection:
     """Let other teams use a projection by its id. They cannot change or retire it."""
@@ -165,12 +145,12 @@ _PART = {
     "description": "The spec of a stage, or a stored matrix.",
     "content": {
         wire.JSON: {"schema": {"type": "object"}},
-        wire.RAW: binary("A stored matrix, in the layout that `docs/format.md` describes."),
+        wire.RAW: openapi.binary("A stored matrix, in the layout that `docs/format.md` describes."),
     },
 }
 
 
-@router.get("/projections/{ref}/parts/{address}", responses=statuses(*REF_ERRORS) | {200: _PART})
+@router.get("/projections/{ref}/parts/{address}", responses=REF_ERRORS | {200: _PART})
 async def read_part(
     context: Use, ref: Ref, address: Annotated[str, Path(description="A stage's id or a matrix's address.")]
 ) -> Response:
@@ -182,7 +162,7 @@ async def read_part(
     return json_response(part.to_dict()) if isinstance(part, Spec) else Response(part, media_type=wire.RAW)
 
 
-@router.post("/fits", **_CREATES, openapi_extra=BATCH_BODY)
+@router.post("/fits", status_code=201, responses=_CREATE_RESPONSES, openapi_extra=BATCH_BODY)
 async def fit(context: Manage, options: Annotated[FitQuery, Query()]) -> Response:
     """Fit or import a matrix, store it under its hash, and create the `matrix` projection that applies it."""
     spec, parts = await batches.run_on_sample(context, options, FitOptions, fits.fit, fits.fit_cost)

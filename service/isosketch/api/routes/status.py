@@ -112,11 +112,6 @@ def _openapi_json(app: FastAPI) -> bytes:
     return orjson.dumps(openapi_document(app))
 
 
-@cache
-def _swagger_file(name: str) -> bytes:
-    return (files("fastapi_swagger.resources") / name).read_bytes()
-
-
 @router.get("/openapi.json", include_in_schema=False)
 def read_openapi(request: Request) -> Response:
     return Response(_openapi_json(request.app), media_type="application/json")
@@ -132,6 +127,11 @@ async def docs() -> Response:
         swagger_favicon_url="docs/favicon-32x32.png",
         swagger_ui_parameters={"validatorUrl": None},
     )
+
+
+@cache
+def _swagger_file(name: str) -> bytes:
+    return (files("fastapi_swagger.resources") / name).read_bytes()
 
 
 @router.get("/docs/{name}", include_in_schema=False)

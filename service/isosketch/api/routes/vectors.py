@@ -10,9 +10,10 @@ from pydantic import model_validator
 from starlette.responses import Response
 
 from isosketch.analysis import privacy, reconstruction
+from isosketch.api import openapi
 from isosketch.api.batches import Result, RowShape, project_batch, run_with_projection, sketch_shape
 from isosketch.api.context import RequestContext, Use
-from isosketch.api.openapi import BATCH_BODY, BODY_ERRORS, COMMON_ERRORS, REF_ERRORS, rows_body, statuses
+from isosketch.api.openapi import BATCH_BODY, BODY_ERRORS, COMMON_ERRORS, REF_ERRORS
 from isosketch.api.routes.certificates import CertifyQuery, project_and_certify
 from isosketch.api.schemas import Ref, RowsOptions, parse_query
 from isosketch.batch import Batch
@@ -25,7 +26,7 @@ from isosketch.sketch.spec import Spec
 router = APIRouter(
     prefix="/v1/projections/{ref}",
     tags=["projections"],
-    responses=statuses(*COMMON_ERRORS, *REF_ERRORS, *BODY_ERRORS, 406),
+    responses=COMMON_ERRORS | REF_ERRORS | BODY_ERRORS | openapi.statuses(406),
 )
 
 
@@ -43,7 +44,7 @@ class ProjectQuery(RowsOptions, CertifyQuery):
 @router.post(
     "/project",
     openapi_extra=BATCH_BODY,
-    responses=rows_body({}, {"Isosketch-Certificate": "The path of the certificate, if one was issued."}),
+    responses=openapi.rows_body({}, {"Isosketch-Certificate": "The certificate's path, if one was issued."}),
 )
 async def project(context: Use, ref: Ref, options: Annotated[ProjectQuery, Query()]) -> Response:
     """Return the sketch of each row. The same projection id and the same row always give the same bytes."""
@@ -75,13 +76,13 @@ async def project_directly(context: RequestContext, ref: str) -> Response:
 
 
 class PrivateQuery(RowsOptions, PrivacyOptions):
-    pass
+    """The options for reading the batch, adding noise and writing the rows."""
 
 
 @router.post(
     "/private",
     openapi_extra=BATCH_BODY,
-    responses=rows_body(
+    responses=openapi.rows_body(
         {"privacy": Privacy.model_json_schema(mode="serialization")},
         {"Isosketch-Noise-Scale": "The standard deviation of the noise on each value."},
     ),
@@ -115,22 +116,15 @@ class ReconstructQuery(RowsOptions):
     non-zero values."""
 
 
+_RESIDUALS = openapi.array({"type": "number"}, description="For each row, ‖M·x + offset − y‖ ÷ ‖y − offset‖.")
+_CONVERGED = openapi.array({"type": "boolean"}, description="False where `sparse` reached its step limit.")
+
+
 @router.post(
     "/reconstruct",
     openapi_extra=BATCH_BODY,
-    responses=rows_body(
-        {
-            "residuals": {
-                "type": "array",
-                "items": {"type": "number"},
-                "description": "The relative error of each row: ‖M·x + offset − y‖ ÷ ‖y − offset‖.",
-            },
-            "converged": {
-                "type": "array",
-                "items": {"type": "boolean"},
-                "description": "False for each row on which the `sparse` solver reached its step limit.",
-            },
-        },
+    responses=openapi.rows_body(
+        {"residuals": _RESIDUALS, "converged": _CONVERGED},
         {
             "Isosketch-Max-Residual": "The largest residual of any row.",
             "Isosketch-Unconverged-Rows": "The number of rows that did not converge.",
