@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import kubernetes_validate
@@ -10,13 +9,13 @@ import pytest
 import yaml
 from dockerfile_parse import DockerfileParser
 
+from isosketch import __version__
 from isosketch.api.settings import Settings
 
 ROOT = Path(__file__).parents[2]
 KUBERNETES = ROOT / "deploy" / "kubernetes"
 GIB = 2**30
 
-VERSION = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 KUSTOMIZATION = yaml.safe_load((KUBERNETES / "kustomization.yaml").read_text())
 MANIFESTS = {
@@ -58,8 +57,8 @@ def test_the_manifests_select_the_pods_of_this_release():
     assert MANIFESTS["PodDisruptionBudget"]["spec"]["selector"]["matchLabels"] == labels
     target = MANIFESTS["HorizontalPodAutoscaler"]["spec"]["scaleTargetRef"]
     assert target["name"] == MANIFESTS["Deployment"]["metadata"]["name"]
-    assert CONTAINER["image"] == f"isosketch:{VERSION}"
-    assert KUSTOMIZATION["images"][0]["newTag"] == VERSION
+    assert CONTAINER["image"] == f"isosketch:{__version__}"
+    assert KUSTOMIZATION["images"][0]["newTag"] == __version__
 
 
 def test_a_pod_has_the_memory_and_time_that_its_settings_need(dockerfile):
