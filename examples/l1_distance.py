@@ -21,7 +21,7 @@ with isosketch.Client() as client:
     sketches = client.project(projection, counts)
 
     estimate, exact = estimate_l1(sketches[0], sketches[1]), abs(counts[[0]] - counts[[1]]).sum()
-    print(f"from {plan.output_dim} values a row: estimated {estimate:.0f}, exact {exact:.0f}")
+    print(f"from {plan.output_dim} values per row: estimated {estimate:.0f}, exact {exact:.0f}")
 
     certificate = client.certify(projection, counts, eps=0.25)
     print(f"all {certificate.measured.pairs} pairs within 25%: {certificate.verdict}")
@@ -29,5 +29,5 @@ with isosketch.Client() as client:
     try:
         client.create(family="gaussian", metric="l1", input_dim=10**6, output_dim=plan.output_dim)
     except InvalidSpec as error:
-        refusal = str(error)
-        print(refusal)
+        message = str(error)
+        print(message)

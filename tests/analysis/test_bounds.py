@@ -39,7 +39,7 @@ def hard_vectors():
 
 @cache
 def simulated(family, output_dim):
-    """The law, and the ratio of each hard vector under each seed."""
+    """The bound's parameters, and the ratio of each hard vector under each seed."""
     vectors = hard_vectors()
     sketches = np.array([projector(DIM, output_dim, family, seed).project(vectors) for seed in range(SEEDS)])
     if family == "cauchy":
@@ -63,21 +63,21 @@ def beaten(failures, trials, log_bound):
     + [("cauchy", 21), ("cauchy", 20), ("hadamard", 60)],
 )
 def test_no_real_matrix_beats_its_bound(family, output_dim, eps):
-    law, ratios = simulated(family, output_dim)
-    assert not beaten((np.abs(ratios - 1) > eps).sum(axis=0), SEEDS, log_failure(law, 1 - eps, 1 + eps))
+    params, ratios = simulated(family, output_dim)
+    assert not beaten((np.abs(ratios - 1) > eps).sum(axis=0), SEEDS, log_failure(params, 1 - eps, 1 + eps))
 
 
 @pytest.mark.parametrize("family", ["gaussian", "orthogonal", "cauchy"])
 def test_the_exact_bounds_are_tight_and_a_wrong_dimension_would_be_noticed(family):
-    law, ratios = simulated(family, 21)
+    params, ratios = simulated(family, 21)
     failures = (np.abs(ratios - 1) > 0.4).sum(axis=0)
-    assert failures.mean() / SEEDS == pytest.approx(math.exp(log_failure(law, 0.6, 1.4)), rel=0.15)
-    assert beaten(failures, SEEDS, log_failure(law._replace(output_dim=31), 0.6, 1.4))
+    assert failures.mean() / SEEDS == pytest.approx(math.exp(log_failure(params, 0.6, 1.4)), rel=0.15)
+    assert beaten(failures, SEEDS, log_failure(params._replace(output_dim=31), 0.6, 1.4))
 
 
 def test_the_hadamard_variance_is_within_its_bound():
-    law, ratios = simulated("hadamard", 21)
-    bound = math.exp(log_failure(law, 0.5, 1.5)) * 0.5**2
+    params, ratios = simulated("hadamard", 21)
+    bound = math.exp(log_failure(params, 0.5, 1.5)) * 0.5**2
     assert 0.85 * bound < np.square(ratios - 1).mean(axis=0).max() < 1.15 * bound
 
 
@@ -115,10 +115,10 @@ def test_clipping_moves_an_entry_by_less_than_is_allowed_for():
 
 
 def test_an_eps_finer_than_the_grid_is_never_proved():
-    laws = [BoundParams(basis, 100, 10**10) for basis in ("chi-square", "convex-order", "cauchy-median")]
-    for law in [*laws, BoundParams("beta", 100, 100), BoundParams("chebyshev-hadamard", 100, 100)]:
-        assert log_failure(law, 1 - 5e-5, 1 + 5e-5) == 0
-        assert log_failure(law, 0.99, 1.01) < -0.1
+    maps = [BoundParams(basis, 100, 10**10) for basis in ("chi-square", "convex-order", "cauchy-median")]
+    for params in [*maps, BoundParams("beta", 100, 100), BoundParams("chebyshev-hadamard", 100, 100)]:
+        assert log_failure(params, 1 - 5e-5, 1 + 5e-5) == 0
+        assert log_failure(params, 0.99, 1.01) < -0.1
 
 
 def test_a_shown_probability_is_rounded_up_and_never_zero():
@@ -137,14 +137,14 @@ def test_a_chain_stays_within_its_composed_bound():
 
 
 def test_normalised_sketches_stay_within_the_cosine_bound_where_the_plain_one_fails():
-    rows, law = np.array([[1, 0], [1, 0.01]]), BoundParams("chi-square", 2, 200)
+    rows, params = np.array([[1, 0], [1, 0.01]]), BoundParams("chi-square", 2, 200)
     sketches = [projector(2, 200, seed=seed, metric="cosine").project(rows) for seed in range(600)]
     ratios = np.ravel([pdist(pair, "cosine") for pair in sketches]) / pdist(rows, "cosine")
     assert beaten(
-        (np.abs(ratios - 1) > 0.3).sum(), 600, log_any_pair_fails([law], 2, RatioInterval.around(0.3))
+        (np.abs(ratios - 1) > 0.3).sum(), 600, log_any_pair_fails([params], 2, RatioInterval.around(0.3))
     )
     for eps in (0.3, 0.6, 0.9):
-        bound = log_any_pair_fails([law], 2, RatioInterval.around(eps), cosine=True)
+        bound = log_any_pair_fails([params], 2, RatioInterval.around(eps), cosine=True)
         assert not beaten((np.abs(ratios - 1) > eps).sum(), 600, bound)
     assert math.exp(bound) < 0.02
 

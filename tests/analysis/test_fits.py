@@ -127,7 +127,7 @@ def test_a_singular_covariance_is_refused_with_its_rank_and_remedies_that_work(r
     ("rows", "options", "message"),
     [
         (np.ones((5, 3)), {"method": "whiten", "shrinkage": 0.5}, "no direction has variance"),
-        ([[1, 2], [0, 1]], {"method": "whiten", "given": "covariance"}, "symmetric, but row 0, column 1"),
+        ([[1, 2], [0, 1]], {"method": "whiten", "given": "covariance"}, "^row 0, column 1: .* is 2 and"),
         ([[1, 2], [2, 1]], {"method": "whiten", "given": "covariance"}, "negative eigenvalue -1"),
         ([[1, 2], [2, 1]], {"method": "whiten", "given": "covariance", "shrinkage": 0.9}, "negative eigen"),
         (np.ones((3, 2)), {"method": "whiten", "given": "covariance"}, "square; found 3 rows of 2"),
@@ -160,7 +160,7 @@ def test_an_option_that_would_be_ignored_or_is_out_of_range_is_refused(options, 
         FitOptions.parse(options)
 
 
-def test_the_estimate_counts_the_dense_form_of_a_small_sparse_batch():
+def test_the_cost_counts_the_dense_form_of_a_small_sparse_batch():
     batch = as_batch(scipy.sparse.eye_array(50, 2**20, format="csr"))
     assert fit_cost(batch, FitOptions(method="import")).nbytes > 8 * 50 * 2**20
     assert fit_cost(batch, FitOptions(method="whiten", shrinkage=0.1)).nbytes > 8 * 2**40

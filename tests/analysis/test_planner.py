@@ -192,7 +192,7 @@ QUESTIONS = st.one_of(
 @pytest.mark.filterwarnings("error")
 @settings(max_examples=150, derandomize=True, deadline=None)
 @given(QUESTIONS, st.one_of(EPS, DIMS), st.none() | DIMS, st.floats(1e-100, 0.999), st.booleans())
-def test_any_question_gets_a_finite_answer_or_a_clear_refusal(question, budget, input_dim, delta, plain):
+def test_any_question_gets_a_finite_answer_or_a_clear_error(question, budget, input_dim, delta, plain):
     question |= {"eps" if isinstance(budget, float) else "output_dim": budget, "input_dim": input_dim}
     try:
         found = plans(**question, delta=delta, distances="plain" if plain else "squared")
@@ -212,9 +212,9 @@ def test_a_target_picks_the_smallest_proved_dimension():
 
 def test_a_target_that_does_not_reduce_gives_the_number_and_ways_that_work():
     fields = {"input_dim": 1536, "family": "gaussian"}
-    with pytest.raises(NoReduction, match=r"needs output_dim 2724.*family orthogonal") as refusal:
+    with pytest.raises(NoReduction, match=r"needs output_dim 2724.*family orthogonal") as raised:
         spec_for_target(fields, TARGET)
-    context = refusal.value.context
+    context = raised.value.context
     assert context["output_dim"] == 2724
     assert spec_for_target(fields, TARGET | {"eps": context["least_eps"]}).output_dim == 1535
     with pytest.raises(NoReduction):
@@ -274,5 +274,5 @@ def test_a_count_may_be_written_with_an_exponent():
 
 
 def test_a_tiny_limit_is_not_spelled_out_in_zeros():
-    with pytest.raises(InvalidOption, match=r"equal to 1e-100$"):
+    with pytest.raises(InvalidOption, match=r"equal to 1e-100; found 0$"):
         PlanRequest.parse(TARGET | {"delta": 0})

@@ -8,6 +8,7 @@ from isosketch.analysis.fits import fit
 from isosketch.analysis.reconstruction import least_norm, reconstruct
 from isosketch.errors import InvalidBatch, InvalidOption, InvalidSpec, LimitExceeded
 from isosketch.models.operations import FitOptions
+from isosketch.work import cancellable
 
 METHODS = ["adjoint", "least_norm", "sparse"]
 
@@ -48,7 +49,7 @@ def test_recovery_from_rounded_sketches_converges_to_their_precision(output_type
     assert found.converged.all()
 
 
-def test_a_converged_answer_has_the_l1_norm_that_linear_programming_finds():
+def test_a_converged_solution_has_the_l1_norm_that_linear_programming_finds():
     measuring = projector(input_dim=60, output_dim=15)
     sketches, matrix = measuring.project(np.random.default_rng(0).normal(size=(5, 60))), measuring.matrix()
     found = reconstruct(measuring, sketches, "sparse")
@@ -63,7 +64,8 @@ def test_a_solver_out_of_steps_says_so_and_reports_the_real_residual(monkeypatch
     monkeypatch.setattr(reconstruction, "MAX_STEPS", 10)
     measuring, steps = projector(), []
     [sketch] = measuring.project(sparse_rows(1))
-    [vector], [residual], [converged] = reconstruct(measuring, sketch, "sparse", lambda: steps.append(1))
+    with cancellable(lambda: steps.append(1)):
+        [vector], [residual], [converged] = reconstruct(measuring, sketch, "sparse")
     assert not converged
     assert 10 < len(steps) < 40
     assert residual == pytest.approx(

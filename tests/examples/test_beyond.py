@@ -1,4 +1,4 @@
-"""The examples of docs/beyond.md, run against a real service; each test reads its script's variables."""
+"""The examples of docs/beyond.md, run against a real service. Each test reads its script's variables."""
 
 import runpy
 from pathlib import Path
@@ -44,7 +44,7 @@ def test_cauchy_sketches_estimate_l1_distances_as_planned(served):
     assert found["estimate"] == pytest.approx(found["exact"], rel=0.25)
     assert (found["certificate"].verdict, found["certificate"].measured.pairs) == ("holds", 780)
     assert found["certificate"].guarantee.failure_probability <= 0.01
-    assert "√(input_dim/output_dim)" in found["refusal"]
+    assert "√(input_dim/output_dim)" in found["message"]
 
 
 def test_private_sketches_from_the_service_and_the_library_give_unbiased_distances(served):

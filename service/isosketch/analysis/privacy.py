@@ -1,7 +1,8 @@
 """Differentially private sketches: clip each row, project it, and add Gaussian noise.
 
-The product is taken in float64 with the very matrix that the sensitivity is computed from. The exact kernels
-round by a row's own magnitude, and noisy output has no use for their identical bytes.
+The product is computed in float64, with the same matrix that the sensitivity is computed from. The exact
+kernels are not used, because they round each row relative to its own magnitude. Noisy output does not need
+their identical bytes.
 """
 
 import importlib.util
@@ -13,30 +14,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from isosketch.analysis.dense_matrix import dense_columns, dense_columns_cost
-from isosketch.analysis.measuring.rows import densify
+from isosketch.analysis.measuring.rows import Floats, densify
 from isosketch.batch import Dense, as_batch, shaped_like
 from isosketch.errors import InvalidOption
 from isosketch.models.operations import Privacy, PrivacyOptions, Release
 from isosketch.sketch.norms import check_finite
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-from isosketch.work import BLOCK_ENTRIES, Cost, blocks, checkpoint
+from isosketch.work import BLOCK_ENTRIES, Cost, blocks
 
-# Sketches are rounded to this many bits below the longest possible one, which leaves an int64 room for noise.
+# The grid step is this many bits below the longest possible sketch. That leaves room for noise in an int64.
 _GRID_BITS = 36
 
-NANOSECONDS_A_VALUE = 25_000
-CALIBRATION_NANOSECONDS = 300_000_000
-_VALUES_A_CALL = 2048
+# OpenDP's time to draw one value and to search for the noise scale, in nanoseconds.
+_NOISE_WORK = 25_000
+_SEARCH_WORK = 300_000_000
+_VALUES_PER_CALL = 2048
 
 
 class Quantizer:
-    """The part of the mechanism before the noise: rows to whole numbers of ``grid``.
+    """Clip and project rows, and round the sketches to whole multiples of ``grid``.
 
-    Two rows that the options call neighbours give numbers at most ``sensitivity / grid`` apart.
+    A change that the options protect moves these integers by at most ``sensitivity / grid``.
     """
 
-    def __init__(self, columns: NDArray[np.float64], options: PrivacyOptions) -> None:
+    def __init__(self, columns: Floats, options: PrivacyOptions) -> None:
         self._columns, self._options = columns, options
         (input_dim, output_dim), clip = columns.shape, options.clip_norm
         squares = np.einsum("ij,ij->i", columns, columns)
@@ -48,10 +50,10 @@ class Quantizer:
             longest, moved = clip * math.sqrt(input_dim), change * math.sqrt(squares.max())
         reach = longest * math.sqrt(squares.sum())
         self.grid = math.ldexp(1.0, math.frexp(reach)[1] - _GRID_BITS)
-        # Each of the two sketches is off by the rounding of its sums, in any order, and by half a grid step.
+        # Each of the two sketches has the rounding error of its sums, in any order, plus half a grid step.
         rounding = 2 * (input_dim * 2.0**-52 * reach + math.sqrt(output_dim) * self.grid / 2)
-        # The factor covers the rounding of the clipping and of the lines above. Rounding up to 20 bits keeps
-        # the figure from following the last bits of this machine's LAPACK.
+        # The factor covers the rounding error of the clipping and of the lines above. The result is rounded
+        # up to 20 bits, so that it does not depend on the last bits of this machine's LAPACK.
         fraction, exponent = math.frexp((moved + rounding) * (1 + 2.0**-20))
         self.sensitivity = math.ldexp(math.ceil(fraction * 2**20), exponent - 20)
 
@@ -62,12 +64,11 @@ class Quantizer:
         else:
             # Scaling the row would spread a change of one value over all of them.
             np.clip(values, -clip, clip, out=values)
-        whole: NDArray[np.int64] = np.rint(values @ self._columns / self.grid).astype(np.int64)
-        return whole
+        return np.asarray(np.rint(values @ self._columns / self.grid), dtype=np.int64)
 
 
 def release(projector: Projector, vectors: Any, options: PrivacyOptions) -> Release:
-    """Noisy sketches (n, output_dim). Each call spends the budget again, on every row."""
+    """Return noisy sketches (n, output_dim). Each call spends the privacy budget of every row again."""
     spec = projector.spec
     check_releasable(spec)
     batch = as_batch(vectors, spec.input_dim)
@@ -76,82 +77,73 @@ def release(projector: Projector, vectors: Any, options: PrivacyOptions) -> Rele
     grid = quantize.grid
     gaussian = GaussianNoise(quantize.sensitivity / grid, options.privacy_epsilon, options.privacy_delta)
     sketches = np.empty((batch.shape[0], spec.output_dim), dtype=np.float32)
-    for some in blocks(len(sketches), max(spec.input_dim, spec.output_dim)):
-        rows = densify(batch[some])
+    for block in blocks(len(sketches), max(spec.input_dim, spec.output_dim)):
+        rows = densify(batch[block])
         with np.errstate(over="ignore", under="ignore"):
-            sketches[some] = gaussian.add(quantize(rows)) * grid + offset
+            sketches[block] = gaussian.add(quantize(rows)) * grid + offset
     if not np.isfinite(sketches).all():
-        raise InvalidOption(
-            f"the noisy sketches overflow float32; clip_norm {options.clip_norm:g} is too large"
-        )
+        raise InvalidOption(f"clip_norm {options.clip_norm:g} makes the noisy sketches overflow float32")
     asked = options.model_dump(include=set(PrivacyOptions.model_fields))
     found = {"rho": gaussian.rho, "sensitivity": quantize.sensitivity, "noise_scale": gaussian.scale * grid}
     return Release(shaped_like(vectors, sketches), Privacy(**asked, **found))
 
 
 def release_cost(projector: Projector, count: int) -> Cost:
-    """The cost of :func:`release` for ``count`` rows."""
+    """Return the cost of :func:`release` for ``count`` rows. Factors are nanoseconds or bytes per item."""
     input_dim, output_dim = projector.spec.input_dim, projector.spec.output_dim
     entries, rank, widest = input_dim * output_dim, min(input_dim, output_dim), max(input_dim, output_dim)
     work, nbytes = dense_columns_cost(projector)
-    work += CALIBRATION_NANOSECONDS + entries * (4 + rank // 20) + rank**3 // 4
-    work += count * (output_dim * NANOSECONDS_A_VALUE + 10 * input_dim + entries // 4)
-    nbytes += 16 * rank**2 + 8 * input_dim + 5 * count * output_dim
-    return Cost(work, nbytes + 40 * min(count * widest, max(widest, BLOCK_ENTRIES)))
+    sensitivity_work = entries * (4 + rank // 20) + rank**3 // 4
+    row_work = output_dim * _NOISE_WORK + 10 * input_dim + entries // 4
+    block_values = min(count * widest, max(widest, BLOCK_ENTRIES))
+    nbytes += 16 * rank**2 + 8 * input_dim + 5 * count * output_dim + 40 * block_values
+    return Cost(work + _SEARCH_WORK + sensitivity_work + count * row_work, nbytes)
 
 
 def check_releasable(spec: Spec) -> None:
-    require_opendp()
-    if (spec.metric, spec.output_type) != ("euclidean", "float32"):
+    """Raise ``InvalidOption`` if OpenDP is missing, or if the spec's sketches cannot be made private."""
+    if importlib.util.find_spec("opendp") is None:
         raise InvalidOption(
-            "private sketches need a projection with metric euclidean and output_type float32, so that the "
-            f"noise can be allowed for in distances; found {spec.metric} and {spec.output_type}. "
+            "differential privacy needs OpenDP, which is not installed where the noise would be added. "
+            'Install isosketch there with its privacy extra: pip install ".[privacy]" in a clone.'
+        )
+    if spec.metric != "euclidean" or not spec.codec.lossless:
+        raise InvalidOption(
+            "private sketches need a projection with metric euclidean and output_type float32, so that "
+            f"distances can be corrected for the noise; found {spec.metric} and {spec.output_type}. "
             "For cosine similarity, send rows of unit length with clip_norm=1."
         )
 
 
-def _largest_singular_value(columns: NDArray[np.float64]) -> float:
-    """Never below the true one: the error of the Gram matrix and of its eigenvalue is added."""
+def _largest_singular_value(columns: Floats) -> float:
+    """Return an upper bound, which includes the rounding error of the Gram matrix and its eigenvalue."""
     gram = columns.T @ columns if len(columns) >= columns.shape[1] else columns @ columns.T
     error = (max(columns.shape) + 16 * len(gram)) * 2.0**-52 * gram.trace()
     return math.sqrt(np.linalg.eigvalsh(gram)[-1] + error)
 
 
-def require_opendp() -> None:
-    if importlib.util.find_spec("opendp") is None:
-        raise InvalidOption(
-            "differential privacy needs OpenDP, which is not installed where the noise would be added: "
-            'install isosketch there with its privacy extra (pip install ".[privacy]" in a clone)'
-        )
-
-
 class GaussianNoise:
-    """The least discrete Gaussian noise that OpenDP accepts for a budget and an ℓ2 sensitivity."""
+    """The smallest discrete Gaussian noise that OpenDP accepts for a budget and an ℓ2 sensitivity."""
 
     def __init__(self, sensitivity: float, epsilon: float, delta: float) -> None:
-        require_opendp()
         self.scale = sensitivity * _scale_for(epsilon, delta)
         self._measurement = _gaussian(self.scale)
         self.rho = float(self._measurement.map(sensitivity))
-        # The search ran at sensitivity 1. What is promised is checked on the measurement that is used.
+        # The scale was found for sensitivity 1, so check the budget on the measurement that adds the noise.
         if _epsilon(self._measurement, sensitivity, delta) > epsilon:
-            raise InvalidOption(
-                f"OpenDP finds no noise scale for privacy_epsilon {epsilon} and delta {delta}"
-            )
+            raise InvalidOption(f"OpenDP finds no noise for privacy_epsilon {epsilon}, privacy_delta {delta}")
 
     def add(self, values: NDArray[np.int64]) -> NDArray[np.int64]:
-        """Each value gets a draw of its own, from a secure generator that takes no seed."""
+        """Add independent noise to each value, from a secure generator that takes no seed."""
         flat = values.reshape(-1)
         noisy = np.empty_like(flat)
-        for start in range(0, flat.size, _VALUES_A_CALL):
-            checkpoint()
-            some = slice(start, start + _VALUES_A_CALL)
-            noisy[some] = self._measurement(flat[some].tolist())
+        for block in blocks(flat.size, 1, _VALUES_PER_CALL):
+            noisy[block] = self._measurement(flat[block].tolist())
         return noisy.reshape(values.shape)
 
 
 def _gaussian(scale: float) -> Any:
-    # Not opendp.prelude, which imports scikit-learn and more if they are installed.
+    # Avoid opendp.prelude, which also imports scikit-learn and other packages if they are installed.
     from opendp.domains import atom_domain, vector_domain
     from opendp.measurements import make_gaussian
     from opendp.metrics import l2_distance
@@ -171,7 +163,7 @@ def _epsilon(measurement: Any, sensitivity: float, delta: float) -> float:
 
 @lru_cache(maxsize=256)
 def _scale_for(epsilon: float, delta: float) -> float:
-    """The scale at sensitivity 1, with a little room for the rounding of its product with another."""
+    """Return the noise scale for sensitivity 1, with a margin for rounding when it is multiplied."""
     from opendp.mod import binary_search
 
     least = binary_search(lambda scale: _epsilon(_gaussian(scale), 1.0, delta) <= epsilon, bounds=(0.02, 1e5))

@@ -1,14 +1,13 @@
-"""From sketches back to vectors: the adjoint, the shortest vector that fits, or the sparsest."""
+"""Recover vectors from sketches: by the adjoint, as the shortest fit, or as the fit of least ℓ1 norm."""
 
 import math
 from typing import Any, get_args
 
 import numpy as np
 import scipy.optimize
-from numpy.typing import NDArray
 
 from isosketch.analysis.dense_matrix import dense_columns, dense_columns_cost
-from isosketch.analysis.measuring.rows import densify
+from isosketch.analysis.measuring.rows import Floats, densify
 from isosketch.batch import Batch, Dense, as_batch
 from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.models.operations import Reconstruction, RecoveryMethod
@@ -17,80 +16,80 @@ from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 from isosketch.work import BLOCK_ENTRIES, Cost, blocks, checkpoint
 
-# A direction that the matrix shrinks by more than this leaves only rounding in a float32 sketch.
+# If the matrix shrinks a direction by more than this, a float32 sketch holds only rounding error of it.
 _RESOLVED = 2.0**-23
 
 MAX_STEPS = 4000
 TOLERANCE = 1e-6
-"""On the constraint, relative to ‖c‖."""
+"""The largest error in the constraint at which ``sparse`` stops, relative to the length of the target."""
 GAP = 1e-4
-"""On the ℓ1 norm, relative to the least possible."""
-
-Vector = NDArray[np.float64]
+"""The largest relative excess over the least possible ℓ1 norm at which ``sparse`` stops."""
 
 
-def reconstruct(
-    projector: Projector,
-    sketches: Any,
-    method: RecoveryMethod = "least_norm",
-) -> Reconstruction:
-    """Vectors (n, input_dim) from sketches as ``projector.project`` returns them."""
+def reconstruct(projector: Projector, sketches: Any, method: RecoveryMethod = "least_norm") -> Reconstruction:
+    """Recover vectors (n, input_dim) from sketches in the form that ``projector.project`` returns."""
     spec = projector.spec
     check_reconstructable(spec, method)
     batch = _sketch_batch(spec, sketches)
     count = batch.shape[0]
     columns, offset = dense_columns(projector), projector.offset()
-    result = Reconstruction(
-        np.empty((count, spec.input_dim), np.float32), np.zeros(count), np.ones(count, bool)
-    )
+    recovered = np.empty((count, spec.input_dim), np.float32)
+    residuals, converged = np.zeros(count), np.ones(count, bool)
     if method != "adjoint":
         to_coordinates, basis = _row_space(columns)
-    for some in blocks(count, max(spec.input_dim, spec.output_dim)):
+    for block in blocks(count, max(spec.input_dim, spec.output_dim)):
         checkpoint()
-        block = densify(batch[some])
-        targets = spec.codec.decode(block) - offset
+        stored = densify(batch[block])
+        targets = spec.codec.decode(stored) - offset
         if method == "adjoint":
             vectors = targets @ columns.T
         elif method == "least_norm":
             vectors = targets @ to_coordinates @ basis
         else:
-            slacks = np.sqrt(_rounding_variances(spec, block) @ np.square(to_coordinates).sum(axis=1))
-            problems = zip(targets @ to_coordinates, slacks, strict=True)
-            solved = [basis_pursuit(basis, target, slack) for target, slack in problems]
+            # The solver must not fit the error of rounding to the output type, which is uniform over a step.
+            variances = np.square(spec.codec.steps(stored)) / 12
+            slacks = np.sqrt(variances @ np.square(to_coordinates).sum(axis=1))
+            pairs = zip(targets @ to_coordinates, slacks, strict=True)
+            solved = [basis_pursuit(basis, target, slack) for target, slack in pairs]
             vectors = np.array([vector for vector, _ in solved])
-            result.converged[some] = [converged for _, converged in solved]
-        result.vectors[some] = _narrowed(vectors, some.start)
-        missed = np.linalg.norm(result.vectors[some] @ columns - targets, axis=1)
+            converged[block] = [done for _, done in solved]
+        recovered[block] = _to_float32(vectors, block.start)
+        missed = np.linalg.norm(recovered[block] @ columns - targets, axis=1)
         lengths = np.linalg.norm(targets, axis=1)
-        np.divide(missed, lengths, out=result.residuals[some], where=lengths > 0)
-    return result
+        np.divide(missed, lengths, out=residuals[block], where=lengths > 0)
+    return Reconstruction(recovered, residuals, converged)
 
 
 def least_norm(projector: Projector, sketches: Any) -> Dense:
-    """The shortest vectors with these sketches: the pseudo-inverse, applied after the offset is taken off."""
+    """Return the shortest vectors with these sketches: subtract the offset, and apply the pseudo-inverse."""
     return reconstruct(projector, sketches, "least_norm").vectors
 
 
 def reconstruct_cost(projector: Projector, count: int, method: RecoveryMethod) -> Cost:
-    """The cost of :func:`reconstruct` for ``count`` sketches, if none of them converges."""
+    """Return the cost of :func:`reconstruct` for ``count`` sketches, if none of them converges.
+
+    Factors are nanoseconds or bytes for each item counted.
+    """
     input_dim, output_dim = projector.spec.input_dim, projector.spec.output_dim
     entries, rank, widest = input_dim * output_dim, min(input_dim, output_dim), max(input_dim, output_dim)
     work, nbytes = dense_columns_cost(projector)
     work += count * (100 + 20 * widest + entries // 4)
     nbytes += count * (4 * input_dim + 9) + 48 * min(count * widest, max(widest, BLOCK_ENTRIES))
-    if method != "adjoint":
+    if method != "adjoint":  # the SVD
         work += entries * (30 + rank // 2) + rank**3 // 2
         nbytes += 32 * entries + 48 * rank**2
     if method == "sparse":
-        work += count * pursuit_work(rank, input_dim)
+        step_work = 60_000 + 100 * rank + (10 + 2 * rank // 3) * input_dim
+        work += count * MAX_STEPS * step_work
     return Cost(work, nbytes)
 
 
 def check_reconstructable(spec: Spec, method: str) -> None:
+    """Raise ``InvalidOption`` if the method is unknown, or if the spec's sketches keep too little."""
     if method not in get_args(RecoveryMethod):
-        raise InvalidOption(f"method is one of {', '.join(get_args(RecoveryMethod))}; found {method!r}")
-    if spec.output_type == "bits":
-        raise InvalidOption("output_type bits keeps only signs, from which no vector can be reconstructed")
+        raise InvalidOption(f"method must be one of {', '.join(get_args(RecoveryMethod))}; found {method!r}")
+    if spec.codec.signs_only:
+        raise InvalidOption(f"output_type {spec.output_type} keeps only signs, so no vector can be recovered")
 
 
 def _sketch_batch(spec: Spec, sketches: Any) -> Batch:
@@ -98,37 +97,40 @@ def _sketch_batch(spec: Spec, sketches: Any) -> Batch:
     if batch.shape[0] and batch.shape[1] != spec.output_dim:
         raise InvalidBatch(f"sketches have {batch.shape[1]} values; expected output_dim {spec.output_dim}")
     check_finite(batch)
-    values = batch if isinstance(batch, np.ndarray) else batch.data
-    if spec.output_type == "int8":
-        for some in blocks(len(values), spec.output_dim):
-            if (np.clip(np.rint(values[some]), -127, 127) != values[some]).any():
-                raise InvalidBatch("int8 sketches are whole numbers from -127 to 127; send them as they came")
+    if np.issubdtype(spec.codec.dtype, np.integer):
+        values, top = batch if isinstance(batch, np.ndarray) else batch.data, np.iinfo(spec.codec.dtype).max
+        pieces = (values[block] for block in blocks(len(values), spec.output_dim))
+        if any((np.clip(np.rint(piece), -top, top) != piece).any() for piece in pieces):
+            raise InvalidBatch(f"{spec.output_type} sketches must be whole numbers from {-top} to {top}")
     return batch
 
 
-def _row_space(columns: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """(T, B) such that B has orthonormal rows and M·x = y says no more and no less than B·x = y·T."""
+def _row_space(columns: Floats) -> tuple[Floats, Floats]:
+    """Return (T, B) such that B has orthonormal rows, and M·x = y is equivalent to B·x = y·T."""
     left, singular, right = np.linalg.svd(columns, full_matrices=False)
     rank = np.count_nonzero(singular > _RESOLVED * singular[0])
     return right[:rank].T / singular[:rank], np.ascontiguousarray(left[:, :rank].T)
 
 
-def _rounding_variances(spec: Spec, sketches: Dense) -> NDArray[np.float64]:
-    """Each value's mean squared error from its rounding to the output type, which is not to be fitted."""
-    return np.square(spec.codec.steps(sketches)) / 12
-
-
-def _narrowed(vectors: NDArray[np.float64], first_row: int) -> Dense:
+def _to_float32(vectors: Floats, first_row: int) -> Dense:
     with np.errstate(over="ignore", under="ignore"):
         narrow = vectors.astype(np.float32)
-    for place in np.flatnonzero(~np.isfinite(narrow).all(axis=1))[:1]:
-        row = first_row + int(place)
+    finite = np.isfinite(narrow).all(axis=1)
+    if not finite.all():
+        row = first_row + int(finite.argmin())
         raise InvalidBatch("its reconstruction overflows float32 (±3.4e38)", row=row)
     return narrow
 
 
-def basis_pursuit(basis: NDArray[np.float64], target: Vector, slack: float) -> tuple[Vector, bool]:
-    """x, and whether it met both tolerances within ``MAX_STEPS``. The rows of ``basis`` are orthonormal."""
+def basis_pursuit(basis: Floats, target: Floats, slack: float) -> tuple[Floats, bool]:
+    """Find the x of least ℓ1 norm with ‖B·x − target‖ ≤ slack, where B is ``basis``, with orthonormal rows.
+
+    Each round adds a quadratic penalty on the distance from the previous x, which makes the dual problem
+    smooth. L-BFGS-B then solves that problem for the multipliers u.
+
+    Returns:
+        x, and whether it met ``TOLERANCE`` and ``GAP`` within ``MAX_STEPS``.
+    """
     count, input_dim = basis.shape
     length = float(np.linalg.norm(target))
     if count == input_dim:
@@ -138,20 +140,20 @@ def basis_pursuit(basis: NDArray[np.float64], target: Vector, slack: float) -> t
     goal, slack = target / length, slack / length
     # A random subspace holds count/input_dim of a vector's squared length, so this is about ten times ‖x‖.
     pull = 10 * math.sqrt(input_dim / count)
-    # The dual is linear while ‖Bᵀu‖∞ < 1, and a line search that starts deep in there can fail to leave.
+    # The dual is linear where ‖Bᵀu‖∞ < 1. A line search can get stuck there, so start on the boundary.
     centre, multipliers, steps = np.zeros(input_dim), goal / np.abs(goal @ basis).max(), 0
 
-    def primal(dual: Vector) -> Vector:
+    def primal(dual: Floats) -> Floats:
         free = centre + pull * (dual @ basis)
         return free - np.clip(free, -pull, pull)
 
-    def negated_dual(dual: Vector) -> tuple[float, Vector]:
+    def negated_dual(dual: Floats) -> tuple[float, Floats]:
         checkpoint()
         vector, size = primal(dual), np.linalg.norm(dual)
         value = vector @ vector / (2 * pull) - goal @ dual + slack * size
         return float(value), basis @ vector - goal + slack / (size or 1) * dual
 
-    # An answer need not be sharper than the data.
+    # The solution need not be more precise than the data.
     tolerance, gap = TOLERANCE + slack, GAP + slack
     best, best_miss = centre, math.inf
     while steps < MAX_STEPS:
@@ -169,14 +171,9 @@ def basis_pursuit(basis: NDArray[np.float64], target: Vector, slack: float) -> t
         # A round that is cut short can end worse than the one before.
         if miss <= best_miss:
             best, best_miss = centre, miss
-        # Scaled until ‖Bᵀu‖∞ ≤ 1, any u proves that no solution has a norm below c·u − slack·‖u‖.
+        # Any u with ‖Bᵀu‖∞ ≤ 1 proves that no solution has an ℓ1 norm below goal·u − slack·‖u‖.
         proof = multipliers / max(np.abs(multipliers @ basis).max(), 1)
         least = goal @ proof - slack * np.linalg.norm(proof)
         if miss == tolerance and np.abs(centre).sum() <= least * (1 + gap):
             return centre * length, True
     return best * length, False
-
-
-def pursuit_work(count: int, input_dim: int) -> int:
-    """Roughly the nanoseconds that one call takes at most."""
-    return MAX_STEPS * (60_000 + 100 * count + (10 + 2 * count // 3) * input_dim)

@@ -1,4 +1,8 @@
-"""Estimate a Gaussian width from a batch, and plan with it."""
+"""Estimate the Gaussian width of a batch, and make a plan from it.
+
+The Gaussian width of a set of unit vectors s is the mean of the largest g·s over Gaussian vectors g. Here
+the set holds the directions between the rows. A narrower set needs fewer dimensions.
+"""
 
 import math
 from typing import Any
@@ -22,27 +26,31 @@ from isosketch.errors import InvalidBatch
 from isosketch.models.dimension import PlanRequest, PlanResult, Width, WidthOptions
 from isosketch.sketch.kernels.compile import kernel
 from isosketch.sketch.norms import check_finite
-from isosketch.work import Cost, checkpoint
+from isosketch.work import Cost, blocks
 
 MAX_ROWS = 2000
 DRAWS = 256
-_ESTIMATE_SHARE = 0.1  # of delta, spent on the chance that the draws understate the width
+_ESTIMATE_SHARE = 0.1  # the share of delta that is spent on the risk that the draws understate the width
+_BLOCK_ROWS = 64
+_BLOCK_COLUMNS = 4096
+_PLAN_COST = Cost(50_000_000, 16 << 20)
 
 
 def plan_from_batch(batch: Batch, options: WidthOptions) -> PlanResult:
-    """The plan for the set of directions between the batch's rows."""
+    """Plan for the directions between the rows of ``batch``. At most ``MAX_ROWS`` rows are sampled."""
     batch = as_batch(batch)
     check_finite(batch)
     rows = batch[shuffled_rows("width", batch.shape[0])[:MAX_ROWS]]
-    chance = _ESTIMATE_SHARE * options.delta
-    width = round(mean_width(rows) + math.sqrt(2 * math.log(1 / chance) / DRAWS) + 5e-5, 4)
+    risk = _ESTIMATE_SHARE * options.delta
+    # Adding 5e-5 rounds the upper confidence bound up to four decimals.
+    width = round(mean_width(rows) + math.sqrt(2 * math.log(1 / risk) / DRAWS) + 5e-5, 4)
     request = PlanRequest(
         set=Width(kind="width", width=width), input_dim=batch.shape[1], **options.model_dump()
-    ).model_copy(update={"delta": options.delta - chance})
+    ).model_copy(update={"delta": options.delta - risk})
     result = plan(request)
     note = (
         f"The width is an upper confidence bound from {DRAWS} draws on the directions between "
-        f"{rows.shape[0]:,} rows. It speaks for those rows only: a larger corpus is wider."
+        f"{rows.shape[0]:,} rows. It covers only those rows. A larger corpus has a larger width."
     )
     plans = [
         one.model_copy(update={"failure_probability": one.failure_probability and options.delta})
@@ -53,20 +61,20 @@ def plan_from_batch(batch: Batch, options: WidthOptions) -> PlanResult:
 
 
 def width_cost(batch: Batch) -> Cost:
-    """What :func:`plan_from_batch` will cost."""
+    """Return the cost of :func:`plan_from_batch`. Factors are nanoseconds or bytes for each item counted."""
     rows = MemoryRows(batch)
-    n_rows, width = min(rows.shape[0], MAX_ROWS), row_width(rows)
+    n_rows, length = min(rows.shape[0], MAX_ROWS), row_width(rows)
+    pairs, values = n_rows**2, n_rows * length
     if is_mostly_zero(rows):
-        return Cost(
-            50_000_000 + n_rows**2 * (DRAWS + width) // 4 + 12 * DRAWS * n_rows * width,
-            (16 << 20) + 28 * n_rows**2 + 80 * n_rows * width,
-        )
-    work = 50_000_000 + n_rows**2 * (DRAWS // 4 + width // 50) + DRAWS * width * (12 + n_rows // 20)
-    return Cost(work, (16 << 20) + 24 * n_rows**2 + 16 * n_rows * width + 8 * DRAWS * min(width, 4096))
+        work, nbytes = pairs * (DRAWS + length) // 4 + 12 * DRAWS * values, 28 * pairs + 80 * values
+    else:
+        work = pairs * (DRAWS // 4 + length // 50) + DRAWS * length * (12 + n_rows // 20)
+        nbytes = 24 * pairs + 16 * values + 8 * DRAWS * min(length, _BLOCK_COLUMNS)
+    return Cost(_PLAN_COST.work + work, _PLAN_COST.nbytes + nbytes)
 
 
 def mean_width(rows: Values) -> float:
-    """The mean, over Gaussian vectors g, of the largest g·s for a unit direction s between two rows."""
+    """Estimate the Gaussian width of the directions between ``rows``, from ``DRAWS`` Gaussian vectors."""
     stored = MemoryRows(rows)
     space = SparseSpace(stored) if is_mostly_zero(stored) else DenseSpace(stored)
     distances, floor = all_distances(space)
@@ -74,33 +82,31 @@ def mean_width(rows: Values) -> float:
     if not resolved.any():
         raise InvalidBatch("a width needs at least two rows that differ by more than float32 rounding")
     inverse = np.divide(1, np.sqrt(distances, out=distances), out=np.zeros_like(distances), where=resolved)
-    shadows, largest = _gaussian_projections(rows), np.zeros(DRAWS)
-    for start in range(0, len(inverse), 64):
-        checkpoint()
-        _largest_slopes(shadows, inverse, start, min(start + 64, len(inverse)), largest)
+    projected, largest = _gaussian_projections(rows), np.zeros(DRAWS)
+    for block in blocks(len(inverse), 1, _BLOCK_ROWS):
+        _largest_slopes(projected, inverse, block.start, block.stop, largest)
     return float(largest.mean())
 
 
 def _gaussian_projections(rows: Values) -> Floats:
-    """The rows times a Gaussian matrix drawn a slab at a time, and only where some row is not zero."""
+    """Multiply the rows by a Gaussian matrix. For sparse rows, draw it only for the columns in use."""
     columns: Any = rows
     if isinstance(rows, csr_array):
         used, renumbered = np.unique(rows.indices, return_inverse=True)
         columns = csr_array((rows.data, renumbered, rows.indptr), shape=(rows.shape[0], len(used))).tocsc()
     generator = np.random.default_rng(0)
-    shadows = np.zeros((rows.shape[0], DRAWS))
-    for start in range(0, columns.shape[1], 4096):
-        checkpoint()
-        slab = columns[:, start : start + 4096]
-        shadows += slab @ generator.standard_normal((slab.shape[1], DRAWS))
-    return shadows
+    projected = np.zeros((rows.shape[0], DRAWS))
+    for block in blocks(columns.shape[1], 1, _BLOCK_COLUMNS):
+        projected += columns[:, block] @ generator.standard_normal((block.stop - block.start, DRAWS))
+    return projected
 
 
 @kernel
-def _largest_slopes(shadows: Floats, inverse: Floats, start: int, stop: int, largest: Floats) -> None:
+def _largest_slopes(projected: Floats, inverse: Floats, start: int, stop: int, largest: Floats) -> None:
+    """Raise ``largest`` to each pair's projected gap times ``inverse``, which is 1 ÷ the pair's distance."""
     for one in range(start, stop):
         for other in range(one):
             weight = inverse[one, other]
             for draw in range(len(largest)):
-                slope = abs(shadows[one, draw] - shadows[other, draw]) * weight
+                slope = abs(projected[one, draw] - projected[other, draw]) * weight
                 largest[draw] = slope if slope > largest[draw] else largest[draw]

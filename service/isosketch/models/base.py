@@ -1,4 +1,4 @@
-"""The bases of every request and result in this package, and the ranges that they share."""
+"""The base classes of all requests and results, their shared number types, and their error messages."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -14,7 +14,7 @@ _COUNT_IN_EXPONENT_FORM = re.compile(r"\d{1,15}(\.\d{1,15})?[eE]\+?\d{1,2}")
 
 
 class Record(BaseModel):
-    """A frozen JSON value with no unknown field and no NaN."""
+    """An immutable JSON object that accepts no unknown field, no NaN and no infinity."""
 
     model_config = ConfigDict(
         frozen=True,
@@ -25,15 +25,16 @@ class Record(BaseModel):
     )
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the fields as plain JSON values."""
         return self.model_dump(mode="json")
 
 
 class Options(Record):
-    """What a caller asks for. Numbers may arrive as text, as they do in a query string."""
+    """The options of a request. Numbers may arrive as text, as they do in a query string."""
 
     @classmethod
     def parse(cls, fields: Self | Mapping[str, Any]) -> Self:
-        """Validate ``fields``, raising InvalidOption with the name of each one at fault."""
+        """Validate ``fields``. Raise ``InvalidOption``, which names the invalid fields, if there are any."""
         try:
             return cls.model_validate(fields)
         except ValidationError as error:
@@ -41,41 +42,41 @@ class Options(Record):
 
 
 def invalid(
-    failures: Sequence[Mapping[str, Any]],
+    errors: Sequence[Mapping[str, Any]],
     noun: str,
     known: Collection[str] = (),
     kind: type[IsosketchError] = InvalidOption,
 ) -> IsosketchError:
-    """One error of class ``kind`` from pydantic's ``error.errors()``.
+    """Turn pydantic's ``error.errors()`` into one error of class ``kind``.
 
     ``noun`` says what the names are, such as "option" or "field". ``known`` lists the accepted names.
     """
     # A misspelt name also makes the right one "missing". The misspelling is the cause.
-    unknown = [failure for failure in failures if failure["type"] == "extra_forbidden"]
+    unknown = [error for error in errors if error["type"] == "extra_forbidden"]
     problems: dict[str, str] = {}
-    for failure in unknown[:1] or failures:
+    for error in unknown[:1] or errors:
         # Below the top, a location may also name the member of a union, as in "constrained-int".
-        steps = [str(step) for step in failure["loc"]]
+        steps = [str(step) for step in error["loc"]]
         name = ".".join(steps[:1] + [step for step in steps[1:] if re.fullmatch(r"\w+", step)])[:60]
-        problems.setdefault(name, _describe(failure, noun, name, known))
+        problems.setdefault(name, _describe(error, noun, name, known))
     first = next(iter(problems))
     return kind(". ".join(list(problems.values())[:5]), **({noun: first} if first else {}))
 
 
-def _describe(failure: Mapping[str, Any], noun: str, name: str, known: Collection[str]) -> str:
-    message = plain_message(failure["msg"])
-    if failure["type"] == "extra_forbidden":
-        advice = f"; the {noun}s are {', '.join(known)}" if known and len(failure["loc"]) == 1 else ""
+def _describe(error: Mapping[str, Any], noun: str, name: str, known: Collection[str]) -> str:
+    message = plain_message(error["msg"])
+    if error["type"] == "extra_forbidden":
+        advice = f"; the {noun}s are {', '.join(known)}" if known and len(error["loc"]) == 1 else ""
         return f"unknown {noun} {name!r}{advice}"
-    if failure["type"] == "missing":
+    if error["type"] == "missing":
         return f"{noun} {name!r} is required"
     if not name:
         return message
-    return f"{noun} {name!r}: {message[0].lower()}{message[1:]}; found {quote(failure.get('input'))}"
+    return f"{noun} {name!r}: {message[0].lower()}{message[1:]}; found {quote(error.get('input'))}"
 
 
 def plain_message(message: str) -> str:
-    """One of pydantic's messages, as a caller should read it."""
+    """Shorten one of pydantic's messages: drop its prefix, and write a long limit with an exponent."""
     return _LONG_DECIMAL.sub(lambda found: f"{float(found[0]):g}", message).removeprefix("Value error, ")
 
 
@@ -86,7 +87,7 @@ def _not_boolean(value: object) -> object:
 
 
 def _whole(value: object) -> object:
-    """A count may be written as 1e6, which JSON does not tell from 1000000."""
+    """Accept a count that is written like 1e6. In JSON, that is the same number as 1000000."""
     if isinstance(value, str) and _COUNT_IN_EXPONENT_FORM.fullmatch(value):
         value = float(value)
     if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:

@@ -1,4 +1,4 @@
-"""Questions to the planner, and its answers."""
+"""The requests and results of the planner, which finds a proved ``output_dim`` or eps."""
 
 from typing import Annotated, Literal, Self
 
@@ -19,10 +19,11 @@ from isosketch.models.calibration import Calibration as Calibration
 
 Positive = Annotated[float, Field(ge=1e-300, le=1e300), NUMBER]
 Distances = Literal["squared", "plain"]
+_FamilyText = Annotated[str, Field(max_length=40)]
 
 
 class Target(Options):
-    """Keep all pairs of ``n_points`` vectors within 1 ± eps, but for a chance of ``delta``."""
+    """Keep the distances between `n_points` vectors within 1 ± `eps`, with probability 1 − `delta`."""
 
     n_points: PointCount
     eps: Eps
@@ -30,14 +31,14 @@ class Target(Options):
 
 
 class Subspace(Options):
-    """Every vector of one subspace."""
+    """Keep the length of every vector in a subspace of dimension `dim`."""
 
     kind: Literal["subspace"]
     dim: Dimension
 
 
 class Union(Options):
-    """Every distance within a union of ``count`` subspaces."""
+    """Keep every distance within a union of `count` subspaces, each of dimension `dim`."""
 
     kind: Literal["union"]
     dim: Dimension
@@ -45,14 +46,14 @@ class Union(Options):
 
 
 class SparseVectors(Options):
-    """The length of every vector with this many non-zeros. For distances between them, double it."""
+    """Keep the length of every vector with `nonzeros` non-zeros. To keep distances, double `nonzeros`."""
 
     kind: Literal["sparse"]
     nonzeros: Dimension
 
 
 class Manifold(Options):
-    """Every straight-line distance on a compact manifold."""
+    """Keep every straight-line distance on a compact manifold of this dimension, volume and reach."""
 
     kind: Literal["manifold"]
     dim: Dimension
@@ -61,7 +62,7 @@ class Manifold(Options):
 
 
 class Width(Options):
-    """Every distance in a set whose unit secants have this Gaussian width."""
+    """Keep every distance in a set. `width` is the Gaussian width of the directions between its points."""
 
     kind: Literal["width"]
     width: Annotated[float, Field(ge=0, le=2**16), NUMBER]
@@ -71,48 +72,56 @@ InfiniteSet = Annotated[Subspace | Union | SparseVectors | Manifold | Width, Fie
 
 
 class Budget(Options):
-    """Either eps, to learn the dimension that it needs, or a dimension, to learn the eps that it buys."""
+    """Give `eps` to find the dimension that it needs, or `output_dim` to find the eps that it proves."""
 
     eps: Eps | None = None
+    """The largest relative error to allow in a distance. Give either this or `output_dim`."""
     output_dim: Dimension | None = None
+    """The dimension for which to find the smallest proved `eps`."""
     delta: Delta = DEFAULT_DELTA
-    """Allowed failure probability."""
+    """The largest allowed probability that the guarantee fails."""
     distances: Distances = "squared"
-    """What eps bounds, in the question and in the answer. Under l1 it is always the distance itself."""
+    """Whether `eps` bounds squared or plain distances, in the request and in the result. Under metric `l1`
+    it always bounds plain distances."""
+
+    def _check_one_unknown(self) -> None:
+        if (self.eps is None) == (self.output_dim is None):
+            raise ValueError("give either eps or output_dim")
 
 
 class PlanRequest(Budget):
-    """What must be kept (`n_points` or `set`), and how well (`eps`) or how small (`output_dim`)."""
+    """Say what to keep with `n_points` or `set`. Then give either `eps` or `output_dim`."""
 
     n_points: PointCount | None = None
+    """The number of vectors whose pairwise distances must be kept."""
     set: InfiniteSet | None = None
+    """An infinite set to keep, in place of `n_points`. Only family `gaussian` has a plan for it."""
     input_dim: Dimension | None = None
-    family: Annotated[str, Field(max_length=40)] | None = None
-    """Plan for this family alone."""
+    """The dimension of the vectors. Some families have no plan without it."""
+    family: _FamilyText | None = None
+    """Plan only for this family. By default, every family gets a plan."""
     metric: Literal["euclidean", "cosine", "l1"] = "euclidean"
-    stages: (
-        Annotated[list[Annotated[str, Field(max_length=40)]], Field(min_length=2, max_length=2)] | None
-    ) = None
-    """Two families: split eps over a chain of them. `output_dim` may then fix the final dimension."""
+    stages: Annotated[list[_FamilyText], Field(min_length=2, max_length=2)] | None = None
+    """Plan a chain of these two families, which share `eps`. `output_dim` may fix its final dimension."""
 
     @model_validator(mode="after")
-    def _is_one_question(self) -> Self:
+    def _check_combination(self) -> Self:
         if (self.n_points is None) == (self.set is None):
             raise ValueError("give either n_points or set")
         if self.stages is not None:
             if self.eps is None or self.n_points is None or self.input_dim is None:
                 raise ValueError("stages needs n_points, eps and input_dim")
             if self.family is not None or self.metric != "euclidean":
-                raise ValueError("stages names its own families and plans for the euclidean metric only")
-        elif (self.eps is None) == (self.output_dim is None):
-            raise ValueError("give either eps or output_dim")
+                raise ValueError("stages needs metric euclidean, and cannot be combined with family")
+        else:
+            self._check_one_unknown()
         if self.set is not None and self.metric != "euclidean":
-            raise ValueError("set plans for the euclidean metric only")
+            raise ValueError("set needs metric euclidean")
         return self
 
 
 class Stage(Record):
-    """One stage of a planned chain, with its share of eps on squared distances."""
+    """One stage of a planned chain. `eps` is the stage's own bound on squared distances."""
 
     family: str
     input_dim: int
@@ -121,23 +130,25 @@ class Stage(Record):
 
 
 class Plan(Record):
-    """One family's answer. The `output_dim` or `eps` asked for is null where nothing is proved."""
+    """The plan for one family. If nothing is proved, the `output_dim` or `eps` that was sought is null."""
 
     family: str
     output_dim: int | None
     eps: float | None
     reduces: bool | None
-    """Whether it is proved and `output_dim` is below `input_dim`; null without `input_dim`."""
+    """Whether the plan is proved and its `output_dim` is below `input_dim`. Null without `input_dim`."""
     basis: str
+    """The name of the theorem that the plan uses."""
     failure_probability: float | None = None
+    """An upper bound on the probability that any distance is outside `eps`."""
     stages: list[Stage] | None = None
     multiply_adds: int | None = None
-    """For one dense vector; given when planning a chain."""
+    """The operations needed to project one dense vector. Given only for a request with `stages`."""
     note: str | None = None
 
 
 class Rule(Record):
-    """A textbook rule, for comparison only."""
+    """The result of a textbook formula. It is shown only for comparison."""
 
     name: str
     formula: str
@@ -147,7 +158,7 @@ class Rule(Record):
 
 
 class PlanResult(Record):
-    """Each family's plan, side by side."""
+    """The plan for each family, and the textbook rules for comparison."""
 
     plans: list[Plan]
     textbook: list[Rule]
@@ -159,10 +170,9 @@ class PlanResult(Record):
 
 
 class WidthOptions(Budget):
-    """The question to ask of a batch's width."""
+    """The options of a plan from a batch. Give either `eps` or `output_dim`."""
 
     @model_validator(mode="after")
-    def _is_one_question(self) -> Self:
-        if (self.eps is None) == (self.output_dim is None):
-            raise ValueError("give either eps or output_dim")
+    def _check_combination(self) -> Self:
+        self._check_one_unknown()
         return self

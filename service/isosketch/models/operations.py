@@ -1,4 +1,4 @@
-"""Stored matrices from a batch: imported as they are, principal components, or whitening."""
+"""The options and results of fits, private sketches and reconstruction."""
 
 from typing import Literal, NamedTuple, Self
 
@@ -14,30 +14,32 @@ RecoveryMethod = Literal["adjoint", "least_norm", "sparse"]
 
 
 class FitOptions(Options):
+    """How to make a stored matrix from a batch."""
+
     method: Method
-    """`import`: the rows are the matrix. `pca`: principal components of the rows. `whiten`: a map after which
-    euclidean distance is Mahalanobis distance."""
+    """`import` stores the rows as the matrix. `pca` fits the principal components of the rows. `whiten`
+    fits a matrix that turns Mahalanobis distance into Euclidean distance."""
     output_dim: int | None = Field(None, ge=1, le=MAX_OUTPUT_DIM)
-    """Required for `pca`. With `whiten`, only this many directions, those of most variance, are kept."""
+    """The number of directions to keep, those of most variance first. `pca` requires it."""
     given: Literal["sample", "covariance"] | None = None
-    """`whiten`: what the rows are. Default: a sample."""
+    """For `whiten`: whether the rows are a sample (the default) or a covariance matrix."""
     shrinkage: float | None = Field(None, ge=0, le=1)
-    """`whiten`: the covariance Σ becomes (1 − shrinkage)·Σ + shrinkage·(mean variance)·I."""
+    """For `whiten`: replace the covariance Σ by (1 − shrinkage)·Σ + shrinkage·(mean variance)·I."""
     with_mean: bool = False
-    """`import`, or a given covariance: one more row, the last, is a mean to subtract from every vector."""
+    """For `import` or a given covariance: the last row is a mean to subtract from every vector."""
     metric: Literal["euclidean", "cosine"] | None = None
-    """As in a spec. With `cosine`, a sample is scaled to unit length first, as vectors will be."""
+    """The projection's metric. With `cosine`, the sample's rows are scaled to unit length before the fit."""
     output_type: OutputType | None = None
-    """As in a spec."""
+    """The projection's output type."""
     int8_range: float | None = None
-    """As in a spec."""
+    """For output type `int8`: the value that is stored as 127."""
 
     @property
     def from_sample(self) -> bool:
         return self.method != "import" and self.given != "covariance"
 
     @model_validator(mode="after")
-    def _agree(self) -> Self:
+    def _check_combination(self) -> Self:
         if self.method == "pca" and self.output_dim is None:
             raise ValueError("method pca needs output_dim")
         if self.method != "whiten" and (self.given, self.shrinkage) != (None, None):
@@ -48,42 +50,57 @@ class FitOptions(Options):
 
 
 class PrivacyOptions(Options):
+    """The privacy budget of each row, and the change to a row that it protects."""
+
     privacy_epsilon: float = Field(ge=1e-3, le=100)
-    """The ε of (ε, δ)-differential privacy, spent on each row. Not `eps`, which bounds distortion."""
+    """The ε of (ε, δ)-differential privacy, spent on each row. It is unrelated to `eps`."""
     privacy_delta: float = Field(ge=1e-30, le=0.1)
-    """The δ of (ε, δ)-differential privacy; choose it well below one over the number of people."""
+    """The δ of (ε, δ)-differential privacy. Choose it well below 1 divided by the number of people."""
     clip_norm: float = Field(ge=1e-15, le=1e15)
     """Longer rows are scaled down to this length. Choose it without looking at the private rows."""
     max_change: float | None = Field(None, ge=1e-15, le=1e15)
-    """Hide only a change of one value of a row by this much, in place of the whole row, for less noise.
-    Each value is then clipped to ±`clip_norm`."""
+    """Protect only a change of one value by at most this much. That needs less noise than protecting the
+    whole row. Each value is then clipped to ±`clip_norm`."""
 
 
 class Privacy(Record):
-    """What a release protects and what it cost. None of it depends on the rows."""
+    """The privacy terms of a release. They do not depend on the rows."""
 
     privacy_epsilon: float
     privacy_delta: float
     rho: float
-    """The same budget as zero-concentrated differential privacy. It adds up over releases of a row."""
+    """The same budget in zero-concentrated differential privacy. Add it up over the releases of a row."""
     clip_norm: float
     max_change: float | None
     sensitivity: float
-    """The furthest that a protected change can move a sketch, rounding included."""
+    """The furthest that a protected change can move a sketch, including rounding error."""
     noise_scale: float
     """The standard deviation of the noise on each value."""
 
 
 class Release(NamedTuple):
+    """Differentially private sketches.
+
+    Attributes:
+        vectors: The noisy float32 sketches, of shape (n, output_dim).
+        privacy: The budget that was spent, and the scale of the noise.
+    """
+
     vectors: Dense
     privacy: Privacy
 
 
 class Reconstruction(NamedTuple):
-    """One entry for each sketch y, where the projection is x → M·x + offset."""
+    """The vector x that was recovered from each sketch y, where the projection is x → M·x + offset.
+
+    Attributes:
+        vectors: The float32 vectors, of shape (n, input_dim).
+        residuals: ‖M·x + offset − y‖ ÷ ‖y − offset‖, of shape (n,). A residual says how well x explains
+            the sketch. It does not say how near x is to the original vector.
+        converged: Booleans of shape (n,). False means that the solver of method ``sparse`` ran out of
+            steps. The other methods always give True.
+    """
 
     vectors: Dense
     residuals: NDArray[np.float64]
-    """‖M·x + offset − y‖ ÷ ‖y − offset‖: how well x explains the sketch, not how near the original it is."""
     converged: NDArray[np.bool_]
-    """False where the solver of ``sparse`` ran out of steps. The other methods are direct."""

@@ -1,1 +1,1 @@
-"""What is proved of the random families, and the dimensions that follow from it."""
+"""The proved bounds of the random families, and the dimensions that follow from them."""

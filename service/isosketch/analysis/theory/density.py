@@ -1,4 +1,4 @@
-"""The law of the ratio that theory expects, to draw behind a certificate's histogram."""
+"""The probability density that theory predicts for a ratio. Reports draw it behind the histogram."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from isosketch.sketch.spec import Spec
 
 
 class RatioDensity(NamedTuple):
-    """``exact`` says whether this is one pair's law over the seeds, or only a close one."""
+    """A density curve. ``exact`` is false if it only approximates one pair's distribution over seeds."""
 
     label: str
     values: list[float]
@@ -20,20 +20,19 @@ class RatioDensity(NamedTuple):
 
 
 def ratio_density(certificate: Certificate, ratios: ArrayLike) -> RatioDensity | None:
-    """The density at ``ratios``; None where it depends on the data, or where there is none."""
+    """Return the predicted density at ``ratios``, or None if it depends on the data or does not exist."""
     specs = certificate.stages or [certificate.spec]
     if certificate.measured.distance == "mahalanobis":
         specs = specs[1:]
-    if len(specs) != 1 or certificate.measured.distance == "angle":
-        return None
-    if certificate.spec.get("metric") == "cosine":
+    is_linear = certificate.measured.distance != "angle" and certificate.spec.get("metric") != "cosine"
+    if len(specs) != 1 or not is_linear:
         return None
     density = spec_density(Spec.parse(specs[0]), ratios)
     return density and density._replace(exact=density.exact and certificate.guarantee.basis != "none")
 
 
 def spec_density(spec: Spec, ratios: ArrayLike) -> RatioDensity | None:
-    """The density of one vector's ratio over the seeds of a spec's matrix, before any output rounding."""
+    """Return the density of one vector's ratio over all seeds, before the sketch is rounded for output."""
     points = np.maximum(np.asarray(ratios, dtype=np.float64), 1e-12)
     basis, input_dim, output_dim = spec.basis, spec.input_dim, spec.output_dim
     exact = basis in ("chi-square", "beta")

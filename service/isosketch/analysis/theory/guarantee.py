@@ -1,4 +1,4 @@
-"""What is proved of a projection for any n vectors: one random map, or several in a row."""
+"""The guarantee that a projection, or a chain of projections, gives for any n vectors."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,37 +7,42 @@ from typing import NamedTuple
 import numpy as np
 
 from isosketch.analysis.measuring.rows import Floats
-from isosketch.analysis.theory.bounds import BOUNDS, BoundParams, log_expected, log_failure, spread
+from isosketch.analysis.theory.bounds import (
+    BOUNDS,
+    VARIANCE_ONLY,
+    BoundParams,
+    log_expected,
+    log_failure,
+    spread,
+)
 from isosketch.models.certificate import Guarantee
 from isosketch.sketch.spec import Spec
 
-_ALWAYS = [
+_COMMON_ASSUMPTIONS = [
     "The vectors were chosen without knowledge of the seed, or of any sketch made with it.",
     "The AES stream behaves as independent random bits.",
-    "Rounding the matrix is allowed for. Rounding to 24 bits while projecting is not: it matters only for "
-    "rows that are very close for their length, or below 1e-38.",
+    "The bound allows for the rounding of the matrix, but not for rounding to 24 bits while projecting. That "
+    "rounding matters only for rows that are very close for their length, or smaller than 1e-38.",
 ]
-_MOST_PAIRS = "Only a variance is bounded, which speaks for most pairs and seldom for all."
-_BY_BASIS = {
-    "beta": "Before its last rounding, the matrix has the ideal law of a uniformly random subspace.",
-    "chebyshev-sparse": _MOST_PAIRS,
-    "chebyshev-hadamard": _MOST_PAIRS,
+_BASIS_ASSUMPTIONS = {
+    "beta": "Before its last rounding, the matrix projects onto a uniformly random subspace.",
     "cauchy-median": "Distances are estimated by the median of |difference|, and eps bounds the distance "
-    "itself. The 52-bit angle behind each entry is taken as continuous.",
-}
+    "itself. The 52-bit angle behind each matrix entry is treated as continuous.",
+} | dict.fromkeys(VARIANCE_ONLY, "Only the variance is bounded. That covers most pairs, but seldom all.")
 
 MAX_DIMENSION = 2**32
+_EPS_STEPS = 10**6
 
 
 class RatioInterval(NamedTuple):
-    """The smallest and largest ratio allowed."""
+    """The smallest and largest allowed ratio of a projected distance to the original distance."""
 
     low: float
     high: float
 
     @classmethod
     def around(cls, eps: float, power: int = 1) -> "RatioInterval":
-        """1 ± eps; with ``power`` 2, eps is on plain distances and the ratio on squared ones."""
+        """Return (1 ± eps) ** power. Use power 2 if eps bounds plain distances, as ratios are of squares."""
         return cls((1 - eps) ** power, (1 + eps) ** power)
 
 
@@ -45,22 +50,27 @@ def bound_params(spec: Spec) -> BoundParams:
     return BoundParams(spec.basis, spec.input_dim, spec.output_dim, spec.nonzeros)
 
 
-def split(laws: Sequence[BoundParams], limits: RatioInterval, log_count: float) -> tuple[float, list[float]]:
-    """ln of the union bound over stages, and each stage's share of the limits, as an exponent.
+def split_interval(
+    maps: Sequence[BoundParams], interval: RatioInterval, log_count: float
+) -> tuple[float, list[float]]:
+    """Divide ``interval`` among the stages of a chain, so that the failure probability is small.
 
-    Any shares that add up to 1 give a true bound. It is least where a little more share would help every
-    stage equally, and Newton's method on the logarithms of the shares gets there in a few steps.
+    A stage with share w must keep its ratios within [low**w, high**w]. Any shares that add up to 1 give a
+    true bound. The bound is smallest where a little more share would help every stage equally. Newton's
+    method on the logarithms of the shares finds that point in a few steps.
+
+    Returns:
+        The log of the bound for ``exp(log_count)`` vectors, and each stage's share.
     """
+    low, high = interval
 
     def logs_at(shares: Floats) -> Floats:
-        pieces = zip(laws, shares.tolist(), strict=True)
-        return np.array(
-            [log_expected(law, limits.low**part, limits.high**part, log_count) for law, part in pieces]
-        )
+        pairs = zip(maps, shares.tolist(), strict=True)
+        return np.array([log_expected(params, low**share, high**share, log_count) for params, share in pairs])
 
-    if len(laws) == 1:
-        return log_failure(laws[0], *limits, log_count), [1.0]
-    shares = np.array([spread(law) for law in laws])
+    if len(maps) == 1:
+        return log_failure(maps[0], low, high, log_count), [1.0]
+    shares = np.array([spread(params) for params in maps])
     tried = []
     for _ in range(10):
         shares /= shares.sum()
@@ -77,29 +87,29 @@ def split(laws: Sequence[BoundParams], limits: RatioInterval, log_count: float) 
 
 
 def log_any_pair_fails(
-    laws: Sequence[BoundParams], n_points: int, limits: RatioInterval, cosine: bool = False
+    maps: Sequence[BoundParams], n_points: int, interval: RatioInterval, cosine: bool = False
 ) -> float:
-    """ln of a bound on the chance that the maps in a row take any pair of the points outside ``limits``."""
-    count = n_points * (n_points - 1) // 2
+    """Bound the log probability that ``maps``, applied in order, take any pair outside ``interval``."""
+    count = math.comb(n_points, 2)
     if cosine:
-        # Normalising keeps a pair within the limits if the map keeps five vectors within tighter ones:
+        # A pair of normalised sketches is within the interval if five vectors are within a tighter one:
         # the pair's difference, two diagonals of its plane, and the two points themselves.
-        tighter = min((limits.high - 1) / (limits.high + 1), (1 - limits.low) / 2)
-        limits, count = RatioInterval.around(tighter), 3 * count + n_points
-    return split(laws, limits, math.log(count))[0]
+        tighter = min((interval.high - 1) / (interval.high + 1), (1 - interval.low) / 2)
+        interval, count = RatioInterval.around(tighter), 3 * count + n_points
+    return split_interval(maps, interval, math.log(count))[0]
 
 
 def why_unproved(spec: Spec, stages: Sequence[Spec] = ()) -> str | None:
-    """The reason that no theorem covers a projection, or None if one does."""
-    if spec.output_type != "float32":
+    """Return the reason that no theorem covers a projection, or None if a theorem does."""
+    if not spec.codec.lossless:
         return f"No theorem here covers the rounding of sketches to {spec.output_type}."
-    maps = _random_maps(spec, stages)
-    for one in maps:
-        if one.basis not in BOUNDS:
-            if one.seed is None:
-                return "A stored matrix is not random, so no theorem speaks for it."
-            return f"No theorem here covers family {one.family} with these options."
-    if len({(one.family, one.seed, one.input_dim) for one in maps}) < len(maps):
+    specs = _random_stages(spec, stages)
+    for stage in specs:
+        if stage.seed is None:
+            return "A stored matrix is not random, so no theorem covers it."
+        if stage.basis not in BOUNDS:
+            return f"No theorem here covers family {stage.family} with these options."
+    if len({(stage.family, stage.seed, stage.input_dim) for stage in specs}) < len(specs):
         return "Two stages share a family, a seed and an input_dim, so they are not independent."
     return None
 
@@ -107,17 +117,18 @@ def why_unproved(spec: Spec, stages: Sequence[Spec] = ()) -> str | None:
 def guarantee_for(
     spec: Spec, stages: Sequence[Spec], n_points: int, eps: float | None, delta: float
 ) -> Guarantee:
-    """The guarantee of a certificate. ``stages`` are a chain's."""
+    """Return a certificate's guarantee. ``stages`` holds the specs of a chain, and is otherwise empty."""
     if reason := why_unproved(spec, stages):
         return Guarantee(basis="none", n_points=n_points, delta=delta, assumptions=[reason])
-    laws = [bound_params(one) for one in _random_maps(spec, stages)]
+    maps = [bound_params(stage) for stage in _random_stages(spec, stages)]
 
     def log_fails(points: int, allowed: float) -> float:
-        return log_any_pair_fails(laws, points, RatioInterval.around(allowed), spec.metric == "cosine")
+        return log_any_pair_fails(maps, points, RatioInterval.around(allowed), spec.metric == "cosine")
 
-    assumptions = [*_ALWAYS, *dict.fromkeys(_BY_BASIS[law.basis] for law in laws if law.basis in _BY_BASIS)]
-    if len(laws) < len(stages):
-        assumptions.append("Distances are those after the first stage's whitening, taken as exact.")
+    specific = [_BASIS_ASSUMPTIONS[params.basis] for params in maps if params.basis in _BASIS_ASSUMPTIONS]
+    assumptions = [*_COMMON_ASSUMPTIONS, *dict.fromkeys(specific)]
+    if len(maps) < len(stages):
+        assumptions.append("Distances are measured after the first stage's whitening, which counts as exact.")
     return Guarantee(
         basis="stages" if stages else spec.basis,
         n_points=n_points,
@@ -129,18 +140,18 @@ def guarantee_for(
     )
 
 
-def _random_maps(spec: Spec, stages: Sequence[Spec]) -> Sequence[Spec]:
-    """The maps that must keep distances. A leading whitening defines the distances instead."""
+def _random_stages(spec: Spec, stages: Sequence[Spec]) -> Sequence[Spec]:
+    """Return the stages that must keep distances. A first stage that whitens defines the distances."""
     if not stages:
         return [spec]
     return stages[1:] if stages[0].method == "whiten" else stages
 
 
 def least_dimension(enough: Callable[[int], bool], most: int = MAX_DIMENSION, least: int = 1) -> int | None:
-    """The smallest dimension from ``least`` to ``most`` that is ``enough``, or None.
+    """Return the smallest dimension from ``least`` to ``most`` that is ``enough``, or None.
 
-    It climbs from below because the allowance for clipped entries grows with the matrix: a vast dimension
-    can fail where a sensible one does not.
+    The search starts from below, because the allowance for clipped entries grows with the matrix. A huge
+    dimension can therefore fail where a smaller one succeeds.
     """
     if least > most:
         return None
@@ -156,17 +167,17 @@ def least_dimension(enough: Callable[[int], bool], most: int = MAX_DIMENSION, le
 
 
 def least_eps(enough: Callable[[float], bool]) -> float | None:
-    """The smallest multiple of 10⁻⁶ below 1 that is ``enough``, or None."""
-    if not enough(0.999999):
+    """Return the smallest multiple of 10⁻⁶ below 1 that is ``enough`` as an eps, or None."""
+    if not enough((_EPS_STEPS - 1) / _EPS_STEPS):
         return None
-    steps = least_dimension(lambda step: enough(step / 1e6), most=999_999)
-    return None if steps is None else steps / 1e6
+    steps = least_dimension(lambda step: enough(step / _EPS_STEPS), most=_EPS_STEPS - 1)
+    return None if steps is None else steps / _EPS_STEPS
 
 
 def probability(logarithm: float) -> float:
-    """A bound as it is shown: six digits, rounded up so that it stays a bound."""
+    """Turn a log probability into six significant digits, rounded up so that the result is still a bound."""
     value = math.exp(logarithm)
     shown = float(f"{value:.5e}")
-    return min(
-        1.0, shown if shown >= value else float(f"{shown + 10.0 ** (math.floor(math.log10(value)) - 5):.5e}")
-    )
+    if shown < value:
+        shown = float(f"{shown + 10.0 ** (math.floor(math.log10(value)) - 5):.5e}")
+    return min(1.0, shown)

@@ -1,12 +1,11 @@
-"""How small can I go? The smallest proved dimension for each family, or the eps that a dimension buys."""
+"""Plans: each family's smallest proved ``output_dim`` for an eps, or its smallest eps for a dimension."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 from isosketch.analysis.theory import sets
-from isosketch.analysis.theory.bounds import BOUNDS, BoundParams
+from isosketch.analysis.theory.bounds import BOUNDS, VARIANCE_ONLY, BoundParams
 from isosketch.analysis.theory.guarantee import (
     RatioInterval,
     bound_params,
@@ -14,304 +13,261 @@ from isosketch.analysis.theory.guarantee import (
     least_eps,
     log_any_pair_fails,
     probability,
-    split,
+    split_interval,
 )
 from isosketch.analysis.theory.targets import (
     LARGE_MATRIX_BYTES,
+    log_pair_bound,
     matrix_bytes,
     smallest_output_dim,
 )
-from isosketch.errors import InvalidOption, InvalidSpec
+from isosketch.errors import InvalidOption, InvalidSpec, quote
 from isosketch.models.dimension import Plan, PlanRequest, PlanResult, Rule, Stage
 from isosketch.models.spec_fields import MAX_OUTPUT_DIM
 from isosketch.sketch.families import FAMILIES, hadamard
 from isosketch.sketch.spec import Spec
 
 ASSUMED_INPUT_DIM = 4096
-"""Without ``input_dim``, the allowance for a rounded matrix is that of one this wide."""
-
-_MOST_PAIRS = "Only most pairs are bounded: on average, a share of at most {share:.3g} is outside eps{at}."
-
-Maker = Callable[[int, int], BoundParams | None]
-"""A family's law for an input and an output dimension; None where the family cannot be made."""
+"""The allowance for a rounded matrix depends on ``input_dim``. A request without one is planned for this."""
 
 
 def plan(request: PlanRequest) -> PlanResult:
-    """Answer ``request`` for each family that it allows."""
-    notes = []
+    """Make a plan for each family that ``request`` allows. A chain's plan comes first.
+
+    Raises:
+        InvalidOption: A family has no plan under this metric, or the set does not fit ``input_dim``.
+    """
     if request.set is not None:
         sets.check_fits(request.set, request.input_dim)
-    if request.stages is not None:
-        _check_families(request.stages, request.metric)
-        single = request.model_copy(update={"output_dim": None})
-        plans = [_chain_plan(request, *request.stages)]
-        for family in dict.fromkeys(request.stages):
-            one = _family_plan(single, family)
-            law = one.output_dim and _stage(family, request.input_dim or 1, one.output_dim)
-            cost = multiply_adds([law]) if law else None
-            plans.append(one.model_copy(update={"multiply_adds": cost}))
-        notes.append(
-            "Compare multiply_adds: one stage has the whole eps to spend, and is often cheaper than two."
-        )
-    elif request.family is not None:
-        _check_families([request.family], request.metric)
-        plans = [_family_plan(request, request.family)]
+    families, notes = _families(request), []
+    if request.stages is None:
+        plans = [_family_plan(request, family) for family in families]
     else:
-        plans = [_family_plan(request, family) for family in _families(request.metric)]
+        plans = [_chain_plan(request, *request.stages), *(_one_stage_plan(request, one) for one in families)]
+        notes.append("Compare multiply_adds. One stage can use the whole eps, and is often cheaper than two.")
     if request.input_dim is None:
-        notes.append(f"No input_dim was given, so these plans are for inputs up to {ASSUMED_INPUT_DIM} wide.")
+        notes.append(f"No input_dim was given, so these plans hold for input_dim up to {ASSUMED_INPUT_DIM}.")
     elif not any(one.reduces for one in plans):
-        notes.append(
-            "No plan is a proved reduction. Proofs cover the worst data; calibrate to measure yours."
-        )
-    textbook = []
-    if request.n_points is not None and request.metric == "euclidean":
-        textbook = textbook_rules(request.n_points, request.eps, request.output_dim, _power(request))
+        notes.append("No reduction is proved. A proof covers the worst data, so calibrate to measure yours.")
     distances = "plain" if request.metric == "l1" else request.distances
+    textbook = _textbook_rules(request)
     return PlanResult(plans=plans, textbook=textbook, delta=request.delta, distances=distances, notes=notes)
 
 
-def _families(metric: str) -> list[str]:
-    return [name for name, family in FAMILIES.items() if family.seeded and metric in family.metrics]
+def _families(request: PlanRequest) -> list[str]:
+    """Return the families to plan for, each once."""
+    metric = request.metric
+    known = [name for name, family in FAMILIES.items() if family.seeded and metric in family.metrics]
+    asked = request.stages or (known if request.family is None else [request.family])
+    if unknown := [name for name in asked if name not in known]:
+        problem = f"there is no {metric} plan for family {quote(unknown[0])}"
+        if metric == "l1":
+            problem += ": no linear map keeps ℓ1 distances to better than a factor √(d/k)"
+        raise InvalidOption(f"{problem}; choose from {', '.join(known)}")
+    return list(dict.fromkeys(asked))
 
 
-def _check_families(names: list[str], metric: str) -> None:
-    for name in names:
-        if name not in _families(metric):
-            why = ": no linear map keeps ℓ1 distances to better than a factor √(d/k)" * (metric == "l1")
-            raise InvalidOption(
-                f"there is no {metric} plan for family {name!r}{why}; "
-                f"choose from {', '.join(_families(metric))}"
-            )
+def _interval(request: PlanRequest, eps: float) -> RatioInterval:
+    """Return the ratios that ``eps`` allows. Ratios are of squared distances, except under l1."""
+    return RatioInterval.around(eps, 2 if request.distances == "plain" and request.metric != "l1" else 1)
 
 
-def _power(request: PlanRequest) -> int:
-    return 2 if request.distances == "plain" and request.metric != "l1" else 1
-
-
-def _law(family: str, metric: str, input_dim: int, output_dim: int) -> BoundParams:
-    return bound_params(_spec(family, metric, input_dim, output_dim))
-
-
-def _spec(family: str, metric: str, input_dim: int, output_dim: int) -> Spec:
-    """A family's default spec. Raises InvalidSpec if there can be no such spec."""
-    fields = {
-        "family": family,
-        "metric": metric,
-        "input_dim": input_dim,
-        "output_dim": output_dim,
-        "seed": "0",
-    }
-    return Spec.parse(fields)
+def _default_spec(family: str, metric: str, input_dim: int, output_dim: int) -> Spec:
+    dims = {"input_dim": input_dim, "output_dim": output_dim}
+    return Spec.parse({"family": family, "metric": metric, "seed": "0", **dims})
 
 
 def _family_plan(request: PlanRequest, family: str) -> Plan:
-    input_dim = request.input_dim or ASSUMED_INPUT_DIM
-
-    def answer(basis: str, output_dim: int | None, eps: float | None, **more: object) -> Plan:
-        narrower = output_dim and eps and output_dim < input_dim and output_dim <= MAX_OUTPUT_DIM
-        reduces = request.input_dim and bool(narrower)
-        fields = {"family": family, "basis": basis, "output_dim": output_dim, "eps": eps, "reduces": reduces}
-        return Plan.model_validate(fields | more)
-
-    unproved: Callable[..., Plan] = partial(answer, output_dim=request.output_dim, eps=request.eps)
+    """Plan for one family, or say why its theorem does not apply to the request."""
+    input_dim, expands = request.input_dim or ASSUMED_INPUT_DIM, FAMILIES[family].expands
+    unproved = partial(_unproved, request, family)
     try:
-        law = _law(family, request.metric, input_dim, min(input_dim, 8))
+        probe = _default_spec(family, request.metric, input_dim, min(input_dim, 8))
     except InvalidSpec as error:
-        return unproved("none", note=error.detail)
-    if law.basis not in BOUNDS or (request.set is not None and law.basis != "chi-square"):
-        return unproved("none", note="Nothing is proved of this family for such a set.")
-    most = 2**32 if FAMILIES[family].expands else input_dim
-    if request.input_dim is None and not FAMILIES[family].expands:
-        return unproved(law.basis, note="This family's bound depends on input_dim; give it.")
-    if (request.output_dim or 0) > most:
-        return unproved(law.basis, note="This family cannot have output_dim above input_dim.")
+        return unproved("none", error.detail)
+    if probe.basis not in BOUNDS or (request.set is not None and probe.basis != "chi-square"):
+        return unproved("none", "No theorem here covers this family for such a set.")
+    if not expands and request.input_dim is None:
+        return unproved(probe.basis, "Give input_dim, because this family's bound depends on it.")
+    if not expands and (request.output_dim or 0) > input_dim:
+        return unproved(probe.basis, "This family cannot have output_dim above input_dim.")
+    return _search(request, probe)
 
-    def log_fails(output_dim: int, eps: float, n_points: int) -> float:
-        limits = RatioInterval.around(eps, _power(request))
-        return log_any_pair_fails(
-            [law._replace(output_dim=output_dim)], n_points, limits, request.metric == "cosine"
-        )
+
+def _search(request: PlanRequest, probe: Spec) -> Plan:
+    """Find the ``output_dim`` or eps that the request leaves open, for the family of ``probe``."""
+
+    def log_fails(output_dim: int, eps: float, n_points: int = request.n_points or 2) -> float:
+        return log_pair_bound(probe, output_dim, n_points, _interval(request, eps))
 
     def enough(output_dim: int, eps: float) -> bool:
-        if request.set is not None:
-            limits = RatioInterval.around(eps, _power(request))
-            return sets.keeps(request.set, input_dim, output_dim, limits, request.delta)
-        return log_fails(output_dim, eps, request.n_points or 2) <= math.log(request.delta)
+        if request.set is None:
+            return log_fails(output_dim, eps) <= math.log(request.delta)
+        return sets.keeps(request.set, probe.input_dim, output_dim, _interval(request, eps), request.delta)
 
     output_dim, eps = request.output_dim, request.eps
     if eps is not None:
-        output_dim = smallest_output_dim(partial(enough, eps=eps), law, most)
+        output_dim = smallest_output_dim(probe, partial(enough, eps=eps))
     elif output_dim is not None:
         eps = least_eps(partial(enough, output_dim))
 
-    basis = law.basis if request.set is None else sets.basis_of(request.set)
-    refusal = output_dim and _refusal(family, request.metric, input_dim, output_dim)
-    if law.basis.startswith("chebyshev") and (refusal or not output_dim or not eps):
-        shown_dim, shown_eps = request.output_dim or max(1, input_dim // 2), request.eps or 0.5
-        at = f" at output_dim {shown_dim}" if request.eps else " = 0.5"
-        share = probability(log_fails(shown_dim, shown_eps, 2))
-        return unproved(basis, note=_MOST_PAIRS.format(share=share, at=at))
+    basis = probe.basis if request.set is None else sets.basis_of(request.set)
+    can_be_made, notes = _check_size(probe, output_dim) if output_dim else (False, [])
+    if basis in VARIANCE_ONLY and not (can_be_made and eps):
+        output_dim, eps = request.output_dim or max(1, probe.input_dim // 2), request.eps or 0.5
+        share = probability(log_fails(output_dim, eps, n_points=2))
+        note = f"On average, a share of at most {share:.3g} is outside eps {eps:g} at output_dim {output_dim}"
+        return _unproved(request, probe.family, basis, f"Only most pairs are bounded. {note}.")
     if output_dim is None or eps is None:
-        return unproved(basis, note=f"No {'output_dim' if eps else 'eps below 1'} is proved at this delta.")
-    failure = request.delta
-    if request.n_points is not None:
-        failure = min(failure, probability(log_fails(output_dim, eps, request.n_points)))
-    notes = [refusal or _size_note(_spec(family, request.metric, input_dim, output_dim))]
+        missing = "output_dim" if eps else "eps below 1"
+        return _unproved(request, probe.family, basis, f"No {missing} is proved at this delta.")
     if "unconfirmed" in basis:
         notes.append("The source of this bound could not be checked.")
-    note = " ".join(filter(None, notes)) or None
-    return answer(basis, output_dim, eps, failure_probability=failure, note=note)
+    failure = request.delta if request.set is not None else probability(log_fails(output_dim, eps))
+    return Plan(
+        family=probe.family,
+        output_dim=output_dim,
+        eps=eps,
+        reduces=output_dim <= min(request.input_dim - 1, MAX_OUTPUT_DIM) if request.input_dim else None,
+        basis=basis,
+        failure_probability=min(request.delta, failure),
+        note=" ".join(notes) or None,
+    )
 
 
-def _size_note(spec: Spec) -> str | None:
-    if (nbytes := matrix_bytes(spec)) <= LARGE_MATRIX_BYTES:
-        return None
-    return f"Its matrix takes {nbytes / 2**30:,.1f} GiB of memory, more than a service allows by default."
+def _unproved(request: PlanRequest, family: str, basis: str, note: str) -> Plan:
+    asked = request.model_dump(include={"output_dim", "eps"})
+    return Plan(family=family, reduces=False if request.input_dim else None, basis=basis, note=note, **asked)
 
 
-def _refusal(family: str, metric: str, input_dim: int, output_dim: int) -> str | None:
+def _check_size(probe: Spec, output_dim: int) -> tuple[bool, list[str]]:
+    """Return whether a projection of this size can be made, and a note if its size is an obstacle."""
     if output_dim > MAX_OUTPUT_DIM:
-        return f"No such projection can be made: output_dim is {MAX_OUTPUT_DIM} at most."
+        return False, [f"No such projection can be made: output_dim can be at most {MAX_OUTPUT_DIM}."]
     try:
-        _law(family, metric, input_dim, output_dim)
+        nbytes = matrix_bytes(_default_spec(probe.family, probe.metric, probe.input_dim, output_dim))
     except InvalidSpec as error:
-        return f"No such projection can be made: {error.detail}"
-    return None
+        return False, [f"No such projection can be made: {error.detail}"]
+    note = f"Its matrix takes {nbytes / 2**30:,.1f} GiB of memory, more than a service allows by default."
+    return True, [note] if nbytes > LARGE_MATRIX_BYTES else []
 
 
 def _stage(family: str, input_dim: int, output_dim: int) -> BoundParams | None:
+    """Describe one stage of a chain, or return None if it cannot be made or has no bound."""
     try:
-        law = _law(family, "euclidean", input_dim, output_dim)
+        spec = _default_spec(family, "euclidean", input_dim, output_dim)
     except InvalidSpec:
         return None
-    return law if law.basis in BOUNDS else None
+    return bound_params(spec) if spec.basis in BOUNDS else None
+
+
+def _one_stage_plan(request: PlanRequest, family: str) -> Plan:
+    """Plan for one family of a chain alone, with its cost, so that the two can be compared."""
+    alone = _family_plan(request.model_copy(update={"output_dim": None}), family)
+    stage = alone.output_dim and _stage(family, request.input_dim or 1, alone.output_dim)
+    return alone.model_copy(update={"multiply_adds": _multiply_adds([stage]) if stage else None})
 
 
 def _chain_plan(request: PlanRequest, first: str, second: str) -> Plan:
-    assert request.eps is not None
-    assert request.n_points is not None
-    assert request.input_dim is not None
-    limits = RatioInterval.around(request.eps, _power(request))
-    makers = partial(_stage, first), partial(_stage, second)
-    laws = cheapest_stages(
-        *makers, request.input_dim, request.output_dim, request.n_points, limits, request.delta
-    )
-    if laws is None:
-        note = "No two stages that both reduce are proved; raise eps or output_dim."
-        return Plan(
-            family="chain", output_dim=None, eps=request.eps, reduces=False, basis="stages", note=note
-        )
-    log_fails, shares = split(laws, limits, math.log(request.n_points * (request.n_points - 1) // 2))
-    stages = [
-        Stage(
-            family=family,
-            input_dim=law.input_dim,
-            output_dim=law.output_dim,
-            eps=round(limits.high**share - 1, 6),
-        )
-        for family, law, share in zip((first, second), laws, shares, strict=True)
-    ]
+    eps, n_points, input_dim = request.eps, request.n_points, request.input_dim
+    assert eps and n_points and input_dim  # noqa: PT018 (PlanRequest requires all three with stages)
+    interval, log_delta = _interval(request, eps), math.log(request.delta)
+
+    def proved(middle: int, last: int) -> list[BoundParams] | None:
+        one, two = _stage(first, input_dim, middle), _stage(second, middle, last)
+        if one is None or two is None or log_any_pair_fails([one, two], n_points, interval) > log_delta:
+            return None
+        return [one, two]
+
+    maps = _cheapest_stages(proved, input_dim, request.output_dim)
+    if maps is None:
+        note = "No chain in which both stages reduce is proved. Raise eps or output_dim."
+        return Plan(family="chain", output_dim=None, eps=eps, reduces=False, basis="stages", note=note)
+    log_fails, shares = split_interval(maps, interval, math.log(math.comb(n_points, 2)))
+    stage_eps = [round(interval.high**share - 1, 6) for share in shares]
     return Plan(
         family="chain",
-        output_dim=laws[-1].output_dim,
-        eps=request.eps,
+        output_dim=maps[-1].output_dim,
+        eps=eps,
         reduces=True,
         basis="stages",
         failure_probability=min(request.delta, probability(log_fails)),
-        stages=stages,
-        multiply_adds=multiply_adds(laws),
+        stages=[
+            Stage(family=family, input_dim=params.input_dim, output_dim=params.output_dim, eps=own_eps)
+            for family, params, own_eps in zip((first, second), maps, stage_eps, strict=True)
+        ],
+        multiply_adds=_multiply_adds(maps),
     )
 
 
-def multiply_adds(laws: list[BoundParams]) -> int:
-    """The arithmetic of projecting one dense vector; the fast families count their additions."""
+def _multiply_adds(maps: list[BoundParams]) -> int:
+    """Count the operations that project one dense vector. For the fast families these are additions."""
 
-    def per_input(law: BoundParams) -> int:
-        if law.basis == "chebyshev-hadamard":
-            return 4 * hadamard.round_count(law.input_dim)
-        return min(law.nonzeros or law.output_dim, law.output_dim)
+    def per_input(params: BoundParams) -> int:
+        if params.basis == "chebyshev-hadamard":
+            return 4 * hadamard.round_count(params.input_dim)
+        return min(params.nonzeros or params.output_dim, params.output_dim)
 
-    return sum(law.input_dim * per_input(law) for law in laws)
+    return sum(params.input_dim * per_input(params) for params in maps)
 
 
-def cheapest_stages(
-    first: Maker,
-    second: Maker,
-    input_dim: int,
-    output_dim: int | None,
-    n_points: int,
-    limits: RatioInterval,
-    delta: float,
+def _cheapest_stages(
+    proved: Callable[[int, int], list[BoundParams] | None], input_dim: int, output_dim: int | None
 ) -> list[BoundParams] | None:
-    """The two stages, or None if no two that reduce are proved.
+    """Find the two reducing stages with the fewest multiply-adds, or None if no two are proved.
 
-    With ``output_dim`` left open the cheapest second stage would do nothing, so it must at least halve.
+    ``proved(middle, last)`` returns the stages with these output dimensions if they meet the request.
+    Without an ``output_dim``, the second stage must at least halve the dimension. Otherwise the cheapest
+    second stage would be one that does nothing.
     """
-
-    def proved(middle: int, last: int) -> list[BoundParams] | None:
-        one, two = first(input_dim, middle), second(middle, last)
-        if one is None or two is None or log_any_pair_fails([one, two], n_points, limits) > math.log(delta):
-            return None
-        return [one, two]
 
     def enough(middle: int, last: int | None = None) -> bool:
         return proved(middle, last or output_dim or middle // 2) is not None
 
     narrowest = least_dimension(enough, most=input_dim - 1, least=(output_dim or 1) + 1)
-    if narrowest is None or output_dim is not None:
-        return None if narrowest is None else proved(narrowest, output_dim or 1)
-
-    # A wider middle lets the second stage shrink, until the first costs more than that saves.
-    best = proved(narrowest, narrowest // 2)
-    assert best is not None
+    if narrowest is None:
+        return None
+    best = proved(narrowest, output_dim or narrowest // 2)
+    if best is None or output_dim is not None:
+        return best
+    # A wider middle lets the second stage shrink, until the first stage costs more than that saves.
     for factor in (2, 1.3, 1.1, 1.03):
         for step in (factor, 1 / factor):
             while narrowest < (middle := int(best[0].output_dim * step)) < input_dim:
                 last = least_dimension(partial(enough, middle), middle // 2)
                 trial = proved(middle, last) if last else None
-                if trial is None or multiply_adds(trial) >= multiply_adds(best):
+                if trial is None or _multiply_adds(trial) >= _multiply_adds(best):
                     break
                 best = trial
     return best
 
 
-class _Rule(NamedTuple):
-    name: str
-    formula: str
-    dimension: Callable[[float, float], int]
-    note: str
+def _textbook_rules(request: PlanRequest) -> list[Rule]:
+    """Answer the request with two well-known formulas, which apply to Euclidean distances of n points."""
+    if request.n_points is None or request.metric != "euclidean":
+        return []
+    log_n = math.log(request.n_points)
 
+    def rule(name: str, formula: str, dimension: Callable[[float], int], note: str) -> Rule:
+        def needed(eps: float) -> int:
+            return dimension(1 - _interval(request, eps).low)
 
-_RULES = (
-    _Rule(
-        "scikit-learn",
-        "24 ln n / (3 eps^2 - 2 eps^3)",
-        lambda log_n, eps: int(4 * log_n / (eps**2 / 2 - eps**3 / 3)),
-        "Shows that a good matrix exists; it states no failure probability.",
-    ),
-    _Rule(
-        "rule of thumb",
-        "8 ln n / eps^2",
-        lambda log_n, eps: math.ceil(8 * log_n / eps**2),
-        "Often quoted with success 1 - 1/n, which is false for squared distances.",
-    ),
-)
+        # The cap is the largest integer that every JSON parser reads exactly.
+        output_dim = request.output_dim if request.eps is None else min(needed(request.eps), 2**53 - 1)
+        eps = request.eps or least_eps(lambda trial: needed(trial) <= (output_dim or 0))
+        return Rule(name=name, formula=formula, output_dim=output_dim, eps=eps, note=note)
 
-
-def textbook_rules(n_points: int, eps: float | None, output_dim: int | None, power: int) -> list[Rule]:
-    """Each rule's dimension for ``eps``, or its eps for ``output_dim``."""
-
-    def answer(rule: _Rule) -> Rule:
-        def dimension(allowed: float) -> int:
-            return rule.dimension(math.log(n_points), 1 - RatioInterval.around(allowed, power).low)
-
-        return Rule(
-            name=rule.name,
-            formula=rule.formula,
-            output_dim=output_dim if eps is None else min(dimension(eps), 2**53 - 1),
-            eps=eps or least_eps(lambda allowed: dimension(allowed) <= (output_dim or 0)),
-            note=rule.note,
-        )
-
-    return [answer(rule) for rule in _RULES]
+    return [
+        rule(
+            "scikit-learn",
+            "24 ln n / (3 eps^2 - 2 eps^3)",
+            lambda eps: int(4 * log_n / (eps**2 / 2 - eps**3 / 3)),
+            "This rule shows that a good matrix exists. It states no failure probability.",
+        ),
+        rule(
+            "rule of thumb",
+            "8 ln n / eps^2",
+            lambda eps: math.ceil(8 * log_n / eps**2),
+            "This rule is often said to succeed with probability 1 - 1/n. For squared distances it does not.",
+        ),
+    ]

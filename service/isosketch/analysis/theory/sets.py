@@ -1,4 +1,4 @@
-"""What a Gaussian matrix keeps of infinite sets. docs/mathematics.md derives each condition."""
+"""When a Gaussian matrix keeps every vector of an infinite set. docs/mathematics.md has the proofs."""
 
 import math
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from isosketch.analysis.theory.guarantee import RatioInterval
 from isosketch.errors import InvalidOption
 from isosketch.models.dimension import InfiniteSet, Manifold, SparseVectors, Subspace, Union
 
-_GRID_SHARE = 0.01  # of delta, spent on the allowance for rounded entries
+_GRID_SHARE = 0.01  # the share of delta that is spent on the allowance for rounded entries
 
 
 class _Pieces(NamedTuple):
-    """``exp(log_count)`` sets of unit vectors, each of this Gaussian width and within ``span`` dimensions."""
+    """``exp(log_count)`` sets of unit vectors. Each has this Gaussian width and spans ``span`` dimensions."""
 
     width: float
     log_count: float
@@ -26,7 +26,7 @@ def basis_of(shape: InfiniteSet) -> str:
 
 
 def check_fits(shape: InfiniteSet, input_dim: int | None) -> None:
-    """Refuse a set that cannot lie in ``input_dim`` dimensions."""
+    """Raise ``InvalidOption`` if the set needs an ``input_dim``, or a larger one."""
     if input_dim is None:
         if isinstance(shape, SparseVectors):
             raise InvalidOption("a plan for sparse vectors needs input_dim")
@@ -36,28 +36,25 @@ def check_fits(shape: InfiniteSet, input_dim: int | None) -> None:
             raise InvalidOption(f"set.{name} is {getattr(shape, name)}, more than input_dim {input_dim}")
 
 
-def keeps(shape: InfiniteSet, input_dim: int, output_dim: int, limits: RatioInterval, delta: float) -> bool:
-    """Whether every vector of the set is proved to stay within ``limits``, but for a chance of ``delta``."""
-    pieces = _pieces(shape, input_dim)
-    exponent = pieces.span * math.log(5) + pieces.log_count - math.log(_GRID_SHARE * delta)
+def keeps(shape: InfiniteSet, input_dim: int, output_dim: int, interval: RatioInterval, delta: float) -> bool:
+    """Return whether the whole set is proved to stay in ``interval`` with probability at least 1 − delta."""
+    width, log_count, span = _pieces(shape, input_dim)
+    exponent = span * math.log(5) + log_count - math.log(_GRID_SHARE * delta)
     rounding = HALF_STEP * min(2 + 2 * math.sqrt(2 * exponent / output_dim), math.sqrt(input_dim))
-    for shift, chance in clipping_allowances(input_dim, output_dim):
-        left = delta * (1 - _GRID_SHARE) - chance
-        above = math.sqrt(limits.high) - 1 - rounding - shift
-        below = 1 - math.sqrt(limits.low) - rounding - shift
-        if left <= 0 or min(above, below) <= 0:
-            continue
+
+    def holds(shift: float, risk: float) -> bool:
+        delta_left = delta * (1 - _GRID_SHARE) - risk
+        above = math.sqrt(interval.high) - 1 - rounding - shift
+        below = 1 - math.sqrt(interval.low) - rounding - shift
+        if delta_left <= 0 or min(above, below) <= 0:
+            return False
         if isinstance(shape, Manifold):
-            if output_dim >= _manifold_dimension(shape, min(above, below, 1 / 3), left):
-                return True
-            continue
-        reach = (pieces.width + math.sqrt(2 * (pieces.log_count + math.log(2 / left)))) / math.sqrt(
-            output_dim
-        )
+            return output_dim >= _manifold_dimension(shape, min(above, below, 1 / 3), delta_left)
+        deviation = width + math.sqrt(2 * (log_count + math.log(2 / delta_left)))
         # A Gaussian vector's mean length is below √k by at most 1/(2√k).
-        if reach <= min(above, below - 1 / (2 * output_dim)):
-            return True
-    return False
+        return deviation / math.sqrt(output_dim) <= min(above, below - 1 / (2 * output_dim))
+
+    return any(holds(shift, risk) for shift, risk in clipping_allowances(input_dim, output_dim))
 
 
 def _pieces(shape: InfiniteSet, input_dim: int) -> _Pieces:
@@ -65,7 +62,7 @@ def _pieces(shape: InfiniteSet, input_dim: int) -> _Pieces:
         return _Pieces(math.sqrt(shape.dim), 0, shape.dim)
     if isinstance(shape, Union):
         span = min(2 * shape.dim, input_dim)
-        return _Pieces(math.sqrt(span), math.log(shape.count * (shape.count - 1) // 2), span)
+        return _Pieces(math.sqrt(span), math.log(math.comb(shape.count, 2)), span)
     if isinstance(shape, SparseVectors):
         supports = -math.log(input_dim + 1) - betaln(input_dim - shape.nonzeros + 1, shape.nonzeros + 1)
         return _Pieces(math.sqrt(shape.nonzeros), max(0, float(supports)), shape.nonzeros)
@@ -74,7 +71,7 @@ def _pieces(shape: InfiniteSet, input_dim: int) -> _Pieces:
 
 def _manifold_dimension(shape: Manifold, eta: float, delta: float) -> float:
     dim, log_volume = shape.dim, math.log(shape.volume)
-    # The theorem wants volume / reach**dim to be large enough. Understating the reach is always allowed.
+    # The theorem needs volume / reach**dim to be large enough. Understating the reach is always allowed.
     log_reach = min(math.log(shape.reach), log_volume / dim - math.log(21 / (2 * math.sqrt(dim))))
     geometry = 24 * dim + 2 * dim * (math.log(math.sqrt(dim) / eta**2) - log_reach)
     return 18 / eta**2 * max(geometry + math.log(2) + 2 * log_volume, math.log(8 / delta))
