@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
+from threadpoolctl import threadpool_limits
 
 from isosketch import Projector, Spec
 from isosketch.analysis import reconstruction
@@ -11,6 +12,13 @@ from isosketch.models.operations import FitOptions
 from isosketch.work import cancellable
 
 METHODS = ["adjoint", "least_norm", "sparse"]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_blas_thread():
+    """The solver makes many small BLAS calls, which are far slower with threads on a busy machine."""
+    with threadpool_limits(1):
+        yield
 
 
 def projector(family="gaussian", input_dim=1000, output_dim=120, **fields):

@@ -64,7 +64,7 @@ def invalid(
 
 
 def _describe(error: Mapping[str, Any], noun: str, name: str, known: Collection[str]) -> str:
-    message = plain_message(error["msg"])
+    message = _plain_message(error["msg"])
     if error["type"] == "extra_forbidden":
         advice = f"; the {noun}s are {', '.join(known)}" if known and len(error["loc"]) == 1 else ""
         return f"unknown {noun} {name!r}{advice}"
@@ -75,7 +75,7 @@ def _describe(error: Mapping[str, Any], noun: str, name: str, known: Collection[
     return f"{noun} {name!r}: {message[0].lower()}{message[1:]}; found {quote(error.get('input'))}"
 
 
-def plain_message(message: str) -> str:
+def _plain_message(message: str) -> str:
     """Shorten one of pydantic's messages: drop its prefix, and write a long limit with an exponent."""
     return _LONG_DECIMAL.sub(lambda found: f"{float(found[0]):g}", message).removeprefix("Value error, ")
 
