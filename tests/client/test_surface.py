@@ -9,8 +9,9 @@ from pathlib import Path
 import pytest
 
 from isosketch import AsyncClient, Client
+from isosketch.models.calibration import CalibrateOptions
 from isosketch.models.certificate import CertifyOptions
-from isosketch.models.dimension import CalibrateOptions, PlanRequest
+from isosketch.models.dimension import PlanRequest
 from isosketch.models.operations import FitOptions, PrivacyOptions
 from isosketch.models.spec_fields import SpecFields
 

@@ -13,7 +13,7 @@ _LONG_DECIMAL = re.compile(r"(?<=equal to )(0\.0{6,}1|10{12,})$")
 _COUNT_IN_EXPONENT_FORM = re.compile(r"\d{1,15}(\.\d{1,15})?[eE]\+?\d{1,2}")
 
 
-class Record(BaseModel):
+class JsonModel(BaseModel):
     """An immutable JSON object that accepts no unknown field, no NaN and no infinity."""
 
     model_config = ConfigDict(
@@ -29,7 +29,7 @@ class Record(BaseModel):
         return self.model_dump(mode="json")
 
 
-class Options(Record):
+class Options(JsonModel):
     """The options of a request. Numbers may arrive as text, as they do in a query string."""
 
     @classmethod
@@ -50,6 +50,7 @@ def invalid(
     """Turn pydantic's ``error.errors()`` into one error of class ``kind``.
 
     ``noun`` says what the names are, such as "option" or "field". ``known`` lists the accepted names.
+    To keep a secret value out of the message, pass ``error.errors(include_input=False)``.
     """
     # A misspelt name also makes the right one "missing". The misspelling is the cause.
     unknown = [error for error in errors if error["type"] == "extra_forbidden"]
@@ -72,7 +73,8 @@ def _describe(error: Mapping[str, Any], noun: str, name: str, known: Collection[
         return f"{noun} {name!r} is required"
     if not name:
         return message
-    return f"{noun} {name!r}: {message[0].lower()}{message[1:]}; found {quote(error.get('input'))}"
+    found = f"; found {quote(error['input'])}" if "input" in error else ""
+    return f"{noun} {name!r}: {message[0].lower()}{message[1:]}{found}"
 
 
 def _plain_message(message: str) -> str:

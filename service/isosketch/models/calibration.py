@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from isosketch.models.base import NUMBER, Eps, NeighborCount, Options, Record
+from isosketch.models.base import NUMBER, Eps, JsonModel, NeighborCount, Options
 from isosketch.models.certificate import Measured
 from isosketch.models.spec_fields import Metric, OutputType, Seed
 
@@ -33,7 +33,7 @@ class CalibrateOptions(Options):
         return self
 
 
-class CurvePoint(Record):
+class CurvePoint(JsonModel):
     """The figures for one `output_dim`, measured on the held-out rows."""
 
     output_dim: int
@@ -42,7 +42,7 @@ class CurvePoint(Record):
     std_ratio: float
 
 
-class Alternative(Record):
+class Alternative(JsonModel):
     """The result for another family, or for PCA, on the same rows."""
 
     family: str
@@ -51,7 +51,7 @@ class Alternative(Record):
     curve: list[CurvePoint]
 
 
-class Calibration(Record):
+class Calibration(JsonModel):
     """The smallest spec that meets the target. Its figures come from rows that were not used to choose it."""
 
     spec: dict[str, Any] | None

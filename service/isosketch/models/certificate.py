@@ -14,7 +14,16 @@ import rfc8785
 from numpy.typing import NDArray
 from pydantic import Field
 
-from isosketch.models.base import DEFAULT_DELTA, WHOLE, Delta, Eps, NeighborCount, Options, PointCount, Record
+from isosketch.models.base import (
+    DEFAULT_DELTA,
+    WHOLE,
+    Delta,
+    Eps,
+    JsonModel,
+    NeighborCount,
+    Options,
+    PointCount,
+)
 
 Distance = Literal["euclidean", "cosine", "mahalanobis", "angle", "l1"]
 Verdict = Literal["holds", "violated", "holds_on_sample", "nothing_to_check"]
@@ -38,7 +47,7 @@ class CertifyOptions(Options):
     """How many pairs to draw when sampling. The default is 250,000, and lower for l1."""
 
 
-class Pair(Record):
+class Pair(JsonModel):
     """One pair of rows, and what the projection did to their distance."""
 
     rows: tuple[int, int]
@@ -51,21 +60,21 @@ class Pair(Record):
     """The projected squared distance divided by the original one. Under l1, nothing is squared."""
 
 
-class Histogram(Record):
+class Histogram(JsonModel):
     """`counts[i]` ratios lie in `[edges[i], edges[i + 1])`. The bins differ slightly in width."""
 
     edges: list[float]
     counts: list[int]
 
 
-class Scatter(Record):
+class Scatter(JsonModel):
     """The original and projected plain distances of up to 400 random pairs."""
 
     original: list[float]
     projected: list[float]
 
 
-class SampleBound(Record):
+class SampleBound(JsonModel):
     """What a sample of pairs shows about all pairs. It does not bound the worst pair."""
 
     confidence: float
@@ -73,7 +82,7 @@ class SampleBound(Record):
     """With that confidence, at most this share of all pairs lies outside 1 ± eps."""
 
 
-class Recall(Record):
+class Recall(JsonModel):
     """The mean share of a query's true nearest neighbours that a search of the sketches finds."""
 
     neighbors: int
@@ -82,7 +91,7 @@ class Recall(Record):
     standard_error: float
 
 
-class Errors(Record):
+class Errors(JsonModel):
     """Statistics of the projected value minus the original one, over the measured pairs of non-zero rows."""
 
     mean: float
@@ -90,7 +99,7 @@ class Errors(Record):
     max_abs: float
 
 
-class Measured(Record):
+class Measured(JsonModel):
     """What the projection did to this batch.
 
     A ratio is a pair's projected squared distance over its original one. Under l1, nothing is squared.
@@ -139,7 +148,7 @@ class Measured(Record):
         return self.model_copy(update={"worst_pairs": worst, "worst_pair": worst[0].rows if worst else None})
 
 
-class Guarantee(Record):
+class Guarantee(JsonModel):
     """What a theorem gives for any `n_points` vectors. Its probabilities are over the choice of the seed."""
 
     basis: str
@@ -161,7 +170,7 @@ class Guarantee(Record):
     assumptions: list[str]
 
 
-class Certificate(Record):
+class Certificate(JsonModel):
     """A certificate in format 1: what a projection did to a batch, and what a theorem gives for any batch.
 
     It includes the spec, so it can be verified without the service.

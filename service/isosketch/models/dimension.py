@@ -10,9 +10,9 @@ from isosketch.models.base import (
     Delta,
     Dimension,
     Eps,
+    JsonModel,
     Options,
     PointCount,
-    Record,
 )
 from isosketch.models.calibration import CalibrateOptions as CalibrateOptions
 from isosketch.models.calibration import Calibration as Calibration
@@ -120,7 +120,7 @@ class PlanRequest(Budget):
         return self
 
 
-class Stage(Record):
+class Stage(JsonModel):
     """One stage of a planned chain. `eps` is the stage's own bound on squared distances."""
 
     family: str
@@ -129,7 +129,7 @@ class Stage(Record):
     eps: float
 
 
-class Plan(Record):
+class Plan(JsonModel):
     """The plan for one family. If nothing is proved, the `output_dim` or `eps` that was sought is null."""
 
     family: str
@@ -147,7 +147,7 @@ class Plan(Record):
     note: str | None = None
 
 
-class Rule(Record):
+class Rule(JsonModel):
     """The result of a textbook formula. It is shown only for comparison."""
 
     name: str
@@ -157,7 +157,7 @@ class Rule(Record):
     note: str
 
 
-class PlanResult(Record):
+class PlanResult(JsonModel):
     """The plan for each family, and the textbook rules for comparison."""
 
     plans: list[Plan]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from isosketch.batch import Dense
-from isosketch.models.base import Options, Record
+from isosketch.models.base import JsonModel, Options
 from isosketch.models.spec_fields import MAX_OUTPUT_DIM, Method, OutputType
 
 RecoveryMethod = Literal["adjoint", "least_norm", "sparse"]
@@ -63,7 +63,7 @@ class PrivacyOptions(Options):
     whole row. Each value is then clipped to ±`clip_norm`."""
 
 
-class Privacy(Record):
+class Privacy(JsonModel):
     """The privacy terms of a release. They do not depend on the rows."""
 
     privacy_epsilon: float

@@ -15,7 +15,7 @@ from isosketch.api.pages.plots import Axis, Plot, density_axis
 from isosketch.api.pages.rendering import number
 from isosketch.batch import Batch
 from isosketch.errors import InvalidOption
-from isosketch.models.base import NUMBER, Options, Record
+from isosketch.models.base import NUMBER, JsonModel, Options
 from isosketch.models.calibration import CalibrateOptions, Calibration, CurvePoint
 from isosketch.models.spec_fields import Metric, OutputType
 from isosketch.sketch.families import FAMILIES
@@ -37,7 +37,7 @@ class ExperimentOptions(Options):
     family: Annotated[str, Field(max_length=40)] = "gaussian"
 
 
-class Experiment(Record):
+class Experiment(JsonModel):
     """The error of each seed, which is the sketch's squared length minus 1."""
 
     errors: list[float]
