@@ -110,7 +110,7 @@ def test_spark_ml_vectors_may_be_dense_or_sparse(spark, client):
     assert [row.features for row in sorted(sketched.collect())] == cells
 
 
-def test_other_columns_ride_along_and_the_schema_names_the_projection(frame, client):
+def test_other_columns_are_kept_and_the_schema_names_the_projection(frame, client):
     sketched = project(frame.withColumn("at", functions.timestamp_seconds("id")), SPEC)
     assert sketched.columns == ["id", "title", "at", "sketch"]
     assert sketched.schema["sketch"].metadata == {"projection_id": client.create(SPEC).id}
@@ -132,7 +132,7 @@ def test_other_columns_ride_along_and_the_schema_names_the_projection(frame, cli
 def test_a_bad_row_fails_the_job_and_is_named(spark, bad, message):
     rows = spark.sparkContext.parallelize([([1.0, 2.0, 3.0],)] * 40 + [(bad,)], 1)
     sketched = project(spark.createDataFrame(rows, "v array<double>"), SPEC | {"input_dim": 3}, "v")
-    with pytest.raises(pyspark.errors.PythonException, match=f"column 'v', partition 0, {message}"):
+    with pytest.raises(pyspark.errors.PythonException, match=f"column 'v', partition 0: {message}"):
         sketched.collect()
 
 

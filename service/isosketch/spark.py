@@ -1,4 +1,4 @@
-"""Projection on Apache Spark. Executors get the spec, make the matrix and never call the service."""
+"""Projection on Apache Spark. Each executor makes the matrix from the spec, and never calls the service."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -22,13 +22,6 @@ from isosketch.sketch.spec import Spec
 
 __all__ = ["project"]
 
-# By the name of a sketch's dtype. Spark has no float16, but float32 holds each such value exactly.
-_COLUMN_TYPES = {
-    "float32": types.ArrayType(types.FloatType()),
-    "float16": types.ArrayType(types.FloatType()),
-    "int8": types.ArrayType(types.ByteType()),
-    "uint8": types.BinaryType(),
-}
 _LAST_USED: dict[str, Projector] = {}
 
 
@@ -40,10 +33,23 @@ def project(
     *,
     keep_input: bool = False,
 ) -> DataFrame:
-    """``frame`` with a column of sketches in place of its vectors, the same bytes under any partitioning.
+    """Replace a column of vectors with their sketches. Every partitioning gives the same bytes.
 
-    ``input_col`` holds arrays of numbers, or Spark ML vectors, dense or sparse. ``projection`` is a complete
-    spec, or ``client.local(ref)``. The new column's metadata holds the ``projection_id``.
+    Args:
+        frame: A Spark data frame.
+        projection: A spec that includes its seed, or a ``Projector`` such as ``client.local(ref)``.
+        input_col: The column of vectors. It holds arrays of ``input_dim`` numbers, or Spark ML vectors.
+        output_col: The name of the new column.
+        keep_input: Keep ``input_col`` too.
+
+    Returns:
+        A frame with the other columns and then the sketches. The new column is binary for "bits", and
+        otherwise an array of ``output_dim`` numbers. Its metadata holds the ``projection_id``.
+
+    Raises:
+        InvalidSpec: ``projection`` is not valid or has no seed.
+        InvalidOption: ``input_col`` is not exactly one column, or ``output_col`` exists already.
+        InvalidBatch: ``input_col`` does not hold vectors. A bad row fails the Spark job when it runs.
     """
     projector = as_projector(projection)
     fields = frame.schema.fields
@@ -51,7 +57,9 @@ def project(
     kept = [position for position in range(len(fields)) if keep_input or position != source]
     if any(fields[position].name.lower() == output_col.lower() for position in kept):
         raise InvalidOption(f"the frame already has a column {output_col!r}; choose another output_col")
-    column_type = _COLUMN_TYPES[projector.spec.codec.dtype.name]
+    codec = projector.spec.codec
+    element_type = types.FloatType() if codec.dtype.kind == "f" else types.ByteType()
+    column_type = types.BinaryType() if codec.packed else types.ArrayType(element_type)
     added = types.StructField(output_col, column_type, False, {"projection_id": projector.id})
     schema = types.StructType([*(fields[position] for position in kept), added])
     return frame.mapInArrow(partial(_project_partition, projector, source, kept, output_col), schema)
@@ -71,8 +79,8 @@ def _position(fields: list[types.StructField], name: str) -> int:
     return found[0]
 
 
-def _resident(projector: Projector) -> Projector:
-    """Spark reuses its Python workers, so each makes the matrix once and not once for every task."""
+def _reuse(projector: Projector) -> Projector:
+    """Spark reuses its Python workers. Keeping the last projector lets each make the matrix only once."""
     if projector.id not in _LAST_USED:
         _LAST_USED.clear()
     return _LAST_USED.setdefault(projector.id, projector)
@@ -81,7 +89,7 @@ def _resident(projector: Projector) -> Projector:
 def _project_partition(
     shipped: Projector, source: int, kept: list[int], output_col: str, batches: Iterator[Any]
 ) -> Iterator[Any]:
-    projector, first_row = _resident(shipped), 0
+    projector, first_row = _reuse(shipped), 0
     for batch in batches:
         if not batch.num_rows:
             continue
@@ -89,23 +97,19 @@ def _project_partition(
             vectors = column_batch(batch.column(source), ReadState(projector.spec.input_dim), 0)
             sketches = projector.project(vectors)
         except IsosketchError as error:
-            raise _located(error, batch, source, first_row) from None
-        yield batch.select(kept).append_column(output_col, _column(sketches))
+            task = TaskContext.get()
+            place = f"column {batch.schema.names[source]!r}, partition {task.partitionId() if task else 0}"
+            raise error.shifted(first_row).at(file=place) from None
+        yield batch.select(kept).append_column(output_col, _column(sketches, projector.spec.codec.packed))
         first_row += batch.num_rows
 
 
-def _located(error: IsosketchError, batch: Any, source: int, first_row: int) -> IsosketchError:
-    task = TaskContext.get()
-    partition = f"column {batch.schema.names[source]!r}, partition {task.partitionId() if task else 0}"
-    return error.shifted(first_row).at(file=partition)
-
-
-def _column(sketches: NDArray[Any]) -> Any:
+def _column(sketches: NDArray[Any], packed: bool) -> Any:
     n_rows, width = sketches.shape
     offsets = pa.array(np.arange(n_rows + 1) * width, pa.int32())
-    if sketches.dtype == np.uint8:
-        return pa.Array.from_buffers(
-            pa.binary(), n_rows, [None, offsets.buffers()[1], pa.py_buffer(sketches)]
-        )
-    values = sketches.astype(np.float32) if sketches.dtype == np.float16 else sketches
+    if packed:
+        buffers = [None, offsets.buffers()[1], pa.py_buffer(sketches)]
+        return pa.Array.from_buffers(pa.binary(), n_rows, buffers)
+    # Spark has no float16, but float32 holds every such value exactly.
+    values = sketches.astype(np.float32, copy=False) if sketches.dtype.kind == "f" else sketches
     return pa.ListArray.from_arrays(offsets, values.reshape(-1))

@@ -15,10 +15,11 @@ import pytest
 import scipy.sparse
 
 from isosketch import Client, Projector, sample
+from isosketch.cli import options
 from isosketch.cli.options import MeasureFlags, ReadFlags, SpecFlags
-from isosketch.formats.files import ReadOptions
+from isosketch.formats.options import ReadOptions
 from isosketch.models.certificate import CertifyOptions
-from isosketch.models.spec_fields import SpecFields
+from isosketch.models.spec_fields import Metric, OutputType, SpecFields
 from tests.support.command import run_command
 from tests.support.redis import eventually
 from tests.support.service import environment
@@ -116,6 +117,7 @@ def test_the_flags_are_the_options_that_messages_name():
     assert vars(MeasureFlags()).keys() == CertifyOptions.model_fields.keys()
     not_flags = {"format", "input_dim", "matrix", "method", "stages"}
     assert vars(SpecFlags()).keys() == SpecFields.model_fields.keys() - not_flags
+    assert (options.Metric, options.OutputType) == (Metric, OutputType)
 
 
 def test_an_empty_file_gives_an_empty_file():
@@ -179,7 +181,7 @@ def test_a_late_bad_row_is_named_and_the_old_output_stays(service):
         done = run_command(
             "project", "in.npy", "out.npy", "--projection", projection, *where, url=service.url, status=2
         )
-        assert "in.npy: row 17000 is all zeros" in done.err
+        assert "in.npy: row 17000: the vector is all zeros" in done.err
         assert (listing(), Path("out.npy").read_text()) == (["in.npy", "out.npy"], "the last good run")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from isosketch import Projector, Spec, sample
+from isosketch import Projector, Spec, __version__, sample
 from isosketch.cli import jobs, terminal
 from isosketch.cli.options import ReadFlags
 from tests.support.command import run_command
@@ -82,7 +82,7 @@ def test_a_target_or_stages_stand_for_the_dimensions(served):
         ("calibrate in.npy --recall 0.5 --save in.npy", 2, "same file"),
     ],
 )
-def test_a_failure_has_its_exit_code_and_prints_no_result(served, line, status, cause):
+def test_an_error_has_its_exit_code_and_prints_no_result(served, line, status, cause):
     done = served(line, status=status)
     assert (cause in done.err, done.out) == (True, "")
 
@@ -91,7 +91,7 @@ def test_a_service_that_is_away_is_exit_code_3():
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         url = f"http://127.0.0.1:{closed.getsockname()[1]}"
-        assert f"no answer from the service at {url}" in run_command("list", url=url, status=3).err
+        assert f"no response from the service at {url}" in run_command("list", url=url, status=3).err
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,7 @@ def test_a_samples_rows_are_named_as_in_the_file(monkeypatch):
         rows[zero := drawn.numbers[-1]] = 0
     np.save("in.npy", rows)
     assert (
-        f"row {zero} is"
+        f"isosketch: in.npy: row {zero}: the vector is all zeros"
         in run_command("calibrate", "in.npy", "--eps", 0.9, "--metric", "cosine", status=2).err
     )
 
@@ -171,6 +171,12 @@ def test_users_text_is_never_markup_or_an_escape(capsys):
     assert TAMED in run_command("project", HOSTILE, "out.npy", *flags, status=2).err
 
 
+def test_the_version_is_printed():
+    assert run_command("--version").out == f"isosketch {__version__}\n"
+
+
 def test_help_loads_no_numerical_library():
-    code = "import sys, isosketch.cli.main; print(*{'numpy', 'numba', 'httpx'} & set(sys.modules))"
+    code = (
+        "import sys, isosketch.cli.main; print(*{'numpy', 'numba', 'httpx', 'pydantic'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

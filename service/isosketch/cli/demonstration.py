@@ -1,22 +1,22 @@
-"""The main job from start to finish, on the shipped sample and a service that lasts only as long."""
+"""The demo: it projects and certifies the shipped sample, in a temporary service."""
 
-import hashlib
 import itertools
 import os
-import signal
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from hashlib import sha256
 from pathlib import Path
 
 import httpx
 import numpy as np
-from numpy.typing import NDArray
 
 from isosketch import sample
+from isosketch.batch import Dense
 from isosketch.certificates.signature import verify_signature
+from isosketch.cli.jobs import exit_on_signals
 from isosketch.cli.terminal import facts, note, say
 from isosketch.cli.views import outline, show_certificate
 from isosketch.client import Client
@@ -29,43 +29,37 @@ _BATCH_SIZES = (1, 7, 64, 200)
 _READY = "isosketch is ready on "
 _STOP_SECONDS = 60
 
-Rows = NDArray[np.float32]
-
 
 def run() -> None:
     vectors = sample.load()
     note("Starting a temporary service. The first start compiles its kernels, which can take a minute.")
-    # A transport of our own keeps a proxy that the environment names away from this loopback service.
+    # An explicit transport ignores the proxy variables, which must not apply to a service on loopback.
     with _temporary_service() as url, Client(url, api_key="", transport=httpx.HTTPTransport()) as client:
         projection = client.create(_SPEC)
-        say(
-            f"{len(vectors):,} sentence embeddings from all-MiniLM-L6-v2, through {outline(projection.spec)}."
-        )
-        say("The SHA-256 of their sketches:")
+        say(f"Projecting {len(vectors):,} embeddings from all-MiniLM-L6-v2: {outline(projection.spec)}.")
+        say("These are the SHA-256 digests of the sketches:")
         say()
         digest = compare(
             {
                 "client 1: one binary batch": client.project(projection, vectors),
-                "client 2: JSON, shuffled, in parts": _project_in_parts(url, vectors),
+                "client 2: JSON, shuffled batches": _project_shuffled(url, vectors),
                 "this process, with no service": Projector(projection.spec).project(vectors),
             }
         )
         certificate = client.certify(projection, vectors, eps=_EPS, neighbors=10)
         verify_signature(certificate, client.public_keys())
     if certificate.output_sha256 != digest:
-        raise VerificationFailed(f"the certificate is of other sketches: {certificate.output_sha256}")
-    say("The bytes are identical. The service signed this certificate of them:")
+        raise VerificationFailed(f"the certificate describes other sketches: {certificate.output_sha256}")
+    say("The bytes are identical. The service signed this certificate for them:")
     say()
     show_certificate(certificate)
     say()
     say("Next: run `isosketch serve`, and open its address to try your own vectors.")
 
 
-def compare(sketches: Mapping[str, Rows]) -> str:
-    """Show each party's digest, and return it if they all agree."""
-    digests = {
-        party: hashlib.sha256(rows.astype("<f4").tobytes()).hexdigest() for party, rows in sketches.items()
-    }
+def compare(sketches: Mapping[str, Dense]) -> str:
+    """Print the digest of each set of sketches. Return it if they all agree, and raise otherwise."""
+    digests = {party: sha256(rows.astype("<f4").tobytes()).hexdigest() for party, rows in sketches.items()}
     facts((party, digest[:32] + "…") for party, digest in digests.items())
     say()
     first, *others = digests.values()
@@ -74,8 +68,8 @@ def compare(sketches: Mapping[str, Rows]) -> str:
     return first
 
 
-def _project_in_parts(url: str, vectors: Rows) -> Rows:
-    """As another team would: with plain HTTP, and nothing from the first client but the spec."""
+def _project_shuffled(url: str, vectors: Dense) -> Dense:
+    """Project as another team would: over plain HTTP, sharing only the spec with the first client."""
     waiting = np.random.default_rng().permutation(len(vectors))
     with httpx.Client(base_url=url, timeout=120, trust_env=False) as http:
         projection = http.post("/v1/projections", json=_SPEC).raise_for_status().json()
@@ -84,20 +78,17 @@ def _project_in_parts(url: str, vectors: Rows) -> Rows:
         while len(waiting):
             rows, waiting = np.split(waiting, [next(sizes)])
             body = {"vectors": vectors[rows].tolist()}
-            answer = http.post(f"/v1/projections/{projection['id']}/project", json=body)
-            sketches[rows] = answer.raise_for_status().json()["vectors"]
+            response = http.post(f"/v1/projections/{projection['id']}/project", json=body)
+            sketches[rows] = response.raise_for_status().json()["vectors"]
     return sketches
 
 
 @contextmanager
 def _temporary_service() -> Iterator[str]:
-    """The address of a new ``isosketch serve``. The user's settings could point it at a Redis in real use."""
-    environment = {
-        name: value for name, value in os.environ.items() if not name.upper().startswith("ISOSKETCH_")
-    }
-    for name in {"SIGTERM", "SIGHUP"} & set(signal.Signals.__members__):
-        signal.signal(signal.Signals[name], lambda number, _: sys.exit(128 + number))
-    with tempfile.TemporaryDirectory(prefix="isosketch-demo-") as directory:
+    """Start ``isosketch serve`` and yield its address."""
+    # The user's settings are left out, because they could name a Redis that is in real use.
+    environment = {key: text for key, text in os.environ.items() if not key.upper().startswith("ISOSKETCH_")}
+    with exit_on_signals(), tempfile.TemporaryDirectory(prefix="isosketch-demo-") as directory:
         log = Path(directory, "service.log")
         with log.open("wb") as errors:
             process = subprocess.Popen(

@@ -1,13 +1,13 @@
-"""A pass over a file of vectors with one projection, as ``project`` and ``certify`` make."""
+"""Passes over a file of vectors: to project it, to certify it, or to draw a sample from it."""
 
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,59 +26,55 @@ from isosketch.models.certificate import Certificate, CertifyOptions
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 
-# About two minutes of backoff: a service's restart should not cost an hour of work.
+# These retries take about two minutes, so that a long job survives a restart of the service.
 _PATIENT_RETRIES = 14
 
-# As many as a calibration or an estimate of the width makes use of.
+# Neither a calibration nor an estimate of the Gaussian width uses more rows than this.
 SAMPLE_ROWS = 4096
 
 
 @dataclass(frozen=True)
 class Remote:
-    """A service's projection, resolved once."""
+    """A projection in a service. Its name was resolved once, when the job started."""
 
     client: Client
     projection: Projection
 
-    @cached_property
-    def local(self) -> Projector:
-        return self.client.local(self.projection)
-
 
 @dataclass(frozen=True)
 class Job:
+    """An open input file, and the projection to apply to it."""
+
     path: Path
     source: Source
     origin: Projector | Remote
 
-    @property
+    @cached_property
     def projector(self) -> Projector:
-        return self.origin.local if isinstance(self.origin, Remote) else self.origin
+        origin = self.origin
+        return origin.client.local(origin.projection) if isinstance(origin, Remote) else origin
 
     @cached_property
     def spec(self) -> Spec:
-        return (
-            Spec.parse(self.origin.projection.spec) if isinstance(self.origin, Remote) else self.origin.spec
-        )
+        origin = self.origin
+        return Spec.parse(origin.projection.spec) if isinstance(origin, Remote) else origin.spec
 
-    def sketches(self, doing: str, here: bool) -> Iterator[tuple[Chunk, NDArray[Any]]]:
-        """Each chunk with its sketches, under a progress bar. ``here`` keeps the vectors from a service."""
-        project: Callable[[Batch], NDArray[Any]]
-        if isinstance(self.origin, Remote) and not here:
-            project = partial(self.origin.client.project, self.origin.projection)
-        else:
-            project = self.projector.project
-        for chunk in chunks(self.source, doing):
+    def sketches(self, label: str, local: bool) -> Iterator[tuple[Chunk, NDArray[Any]]]:
+        """Yield each chunk with its sketches. With ``local``, no vector is sent to a service."""
+        for chunk in chunks(self.source, label):
             try:
-                sketches = project(chunk.vectors)
+                if isinstance(self.origin, Remote) and not local:
+                    sketches = self.origin.client.project(self.origin.projection, chunk.vectors)
+                else:
+                    sketches = self.projector.project(chunk.vectors)
             except InvalidBatch as error:
                 raise error.shifted(chunk.first_row).at(file=str(self.path)) from None
             yield chunk, sketches
 
 
-def chunks(source: Source, doing: str) -> Iterator[Chunk]:
+def chunks(source: Source, label: str) -> Iterator[Chunk]:
     n_rows = 0
-    with terminal.progress(doing) as advance:
+    with terminal.progress(label) as advance:
         for chunk in source:
             yield chunk
             n_rows += chunk.vectors.shape[0]
@@ -91,10 +87,10 @@ def chunks(source: Source, doing: str) -> Iterator[Chunk]:
 def open_job(
     path: Path, choice: ProjectionFlags, service: ServiceFlags, reading: ReadFlags, carry: bool
 ) -> Iterator[Job]:
-    """The input and the projection that the options choose. Until it ends, SIGTERM unwinds like Ctrl-C."""
+    """Open the input and find the projection. Within the block, SIGTERM cleans up as Ctrl-C does."""
     _check_choice(choice)
     with ExitStack() as stack:
-        stack.enter_context(_unwinding_on_signals())
+        stack.enter_context(exit_on_signals())
         origin: Projector | Remote | None = None
         input_dim = None
         if choice.projection is not None:
@@ -107,27 +103,25 @@ def open_job(
         source = stack.enter_context(reading.open(path, input_dim, carry))
         if origin is None:
             if source.input_dim is None:
-                raise InvalidOption(f"{path} has no rows to tell their width; give --input-dim")
+                raise InvalidOption(f"{path} has no rows, so their width is unknown; give --input-dim")
             origin = Projector(choice.given() | {"input_dim": source.input_dim})
         yield Job(path, source, origin)
 
 
 def _check_choice(choice: ProjectionFlags) -> None:
-    given = choice.given()
-    for whole in ("projection", "spec"):
-        if whole in given:
-            if others := [name for name in given if name != whole]:
-                raise InvalidOption(f"--{whole} already fixes the projection; leave out {flags(others)}")
-            return
-    if choice.output_dim is None:
+    if choice.projection is not None or choice.spec is not None:
+        whole = "spec" if choice.projection is None else "projection"
+        if others := [name for name in choice.given() if name != whole]:
+            raise InvalidOption(f"--{whole} already fixes the projection; leave out {flags(others)}")
+    elif choice.output_dim is None:
         raise InvalidOption("choose a projection: --projection REF, --spec FILE, or --output-dim with --seed")
-    if choice.seed is None:
-        raise InvalidOption("--output-dim needs --seed: later vectors must be projected with the same one")
+    elif choice.seed is None:
+        raise InvalidOption("--output-dim needs --seed, because later vectors must use the same seed")
 
 
 @contextmanager
-def _unwinding_on_signals() -> Iterator[None]:
-    # A signal that is ignored, as SIGHUP is under nohup, stays ignored.
+def exit_on_signals() -> Iterator[None]:
+    """Turn SIGTERM and SIGHUP into SystemExit, so that cleanup runs. Under nohup, SIGHUP stays ignored."""
     stops = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     stops = [number for number in stops if signal.getsignal(number) == signal.SIG_DFL]
     for number in stops:
@@ -140,43 +134,45 @@ def _unwinding_on_signals() -> Iterator[None]:
 
 
 class FileCertifier:
-    """``signed`` insists on a signature or on none. Rows measured here are spooled to disk in ``folder``."""
+    """Certifies a whole file: in the service if the file fits in one request, and otherwise in this process.
+
+    ``signed`` is True to require a signature, False for none, and None to sign if possible. Rows that are
+    measured in this process are spooled to disk in ``folder``.
+    """
 
     def __init__(self, job: Job, options: CertifyOptions, signed: bool | None, folder: Path | None) -> None:
         if signed and not isinstance(job.origin, Remote):
             raise InvalidOption("only a service signs certificates; --signed needs --projection")
-        if options.n_points is not None and options.n_points < (job.source.n_rows or 0):
-            raise InvalidOption(
-                f"--n-points is {options.n_points}, but {job.path} has {job.source.n_rows} rows"
-            )
-        self._job, self._options, self._signed = job, options, signed
+        n_rows = job.source.n_rows or 0
+        if options.n_points is not None and options.n_points < n_rows:
+            raise InvalidOption(f"--n-points is {options.n_points}, but {job.path} has {n_rows} rows")
+        self._job, self._options, self._must_sign = job, options, signed
         self._signer = job.origin if isinstance(job.origin, Remote) and signed is not False else None
         self._limits = self._signer.client.info().limits if self._signer else None
         self._stream = StreamCertifier(job.projector, options, folder)
         self._held: list[Chunk] = []
-        self._nbytes = 0
+        self._held_nbytes = 0
 
     def add(self, chunk: Chunk, sketches: NDArray[Any]) -> None:
         if self._signer is None or self._limits is None:
             self._stream.add(chunk.vectors, sketches)
             return
         self._held.append(Chunk(chunk.vectors))
-        self._nbytes += body_nbytes(chunk.vectors)
-        n_rows, limits = chunk.first_row + chunk.vectors.shape[0], self._limits
-        # A file that is plainly too large is not held in memory until the limit proves it.
-        least_nbytes: float = self._nbytes
-        if self._job.source.n_rows and isinstance(chunk.vectors, np.ndarray):
-            least_nbytes = self._job.source.n_rows * 4 * self._job.spec.input_dim
-        elif chunk.progress and not self._signed:
-            least_nbytes /= min(1, 2 * chunk.progress)
-        if (
-            max(n_rows, self._job.source.n_rows or 0) > limits.max_rows
-            or least_nbytes > limits.max_body_bytes
-        ):
-            self._measure_here(
-                f"it signs at most {limits.max_rows:,} rows and {limits.max_body_bytes:,} bytes, "
-                f"and {self._job.path} has more"
-            )
+        self._held_nbytes += body_nbytes(chunk.vectors)
+        n_rows = max(chunk.first_row + chunk.vectors.shape[0], self._job.source.n_rows or 0)
+        max_rows, max_nbytes = self._limits.max_rows, self._limits.max_body_bytes
+        if n_rows > max_rows or self._expected_nbytes(chunk) > max_nbytes:
+            limits = f"{max_rows:,} rows and {max_nbytes:,} bytes"
+            self._measure_here(f"it signs at most {limits}, and {self._job.path} has more")
+
+    def _expected_nbytes(self, latest: Chunk) -> float:
+        """A low estimate of the whole request, so that a file that is far too large is not held in memory."""
+        if self._job.source.n_rows and isinstance(latest.vectors, np.ndarray):
+            return self._job.source.n_rows * 4 * self._job.spec.input_dim
+        if latest.progress and not self._must_sign:
+            # Rows differ in size, so take only half of what the share read so far suggests.
+            return self._held_nbytes / min(1, 2 * latest.progress)
+        return self._held_nbytes
 
     def finish(self) -> Certificate:
         with terminal.progress("Measuring"):
@@ -190,10 +186,10 @@ class FileCertifier:
                     self._measure_here(error.detail)
             return self._stream.finish()
 
-    def _measure_here(self, why: str) -> None:
-        if self._signed:
-            raise LimitExceeded(f"the service cannot sign this: {why}. Without --signed it is measured here")
-        terminal.note(f"The certificate is measured here and unsigned. The service cannot sign it: {why}.")
+    def _measure_here(self, reason: str) -> None:
+        if self._must_sign:
+            raise LimitExceeded(f"the service cannot sign this: {reason}. Omit --signed to measure it here")
+        terminal.note(f"The certificate is measured here and unsigned. The service cannot sign it: {reason}.")
         self._signer = None
         while self._held:
             vectors = self._held.pop(0).vectors
@@ -206,41 +202,40 @@ class FileCertifier:
         self._stream.__exit__()
 
 
-@dataclass(frozen=True)
-class Sample:
+class Sample(NamedTuple):
     rows: Batch
     numbers: NDArray[np.int64]
-    """Where each row stands in the file."""
+    """Each row's number in the file."""
 
 
 @contextmanager
 def sample_of(path: Path, reading: ReadFlags) -> Iterator[Sample]:
-    """The same rows on every run, in the file's order. Errors name a row as the file does."""
+    """Draw the same rows on every run, in the file's order. An error names its row by the file's number."""
     random = np.random.default_rng(0)
-    parts: list[Chunk] = []
+    held: list[Chunk] = []
     keys, numbers, n_rows, cutoff = np.empty(0), np.empty(0, np.int64), 0, 1.0
     with reading.open(path) as source:
-        # The rows with the smallest random keys are a uniform sample.
-        for chunk in chunks(source, "ReadFlags"):
+        # Each row gets a random key. The rows with the smallest keys are a uniform sample.
+        for chunk in chunks(source, "Reading"):
             drawn = random.random(int(chunk.vectors.shape[0]))
             entering = np.flatnonzero(drawn <= cutoff)
-            parts.append(Chunk(chunk.vectors[entering]))
+            held.append(Chunk(chunk.vectors[entering]))
             keys, numbers = np.r_[keys, drawn[entering]], np.r_[numbers, n_rows + entering]
             n_rows += len(drawn)
             if len(keys) > 2 * SAMPLE_ROWS:
                 kept = _smallest(keys)
-                parts, keys, numbers = [Chunk(gather(parts, None)[kept])], keys[kept], numbers[kept]
+                held, keys, numbers = [Chunk(gather(held, None)[kept])], keys[kept], numbers[kept]
                 cutoff = keys.max()
     kept = _smallest(keys)
-    sample = Sample(gather(parts, source.input_dim)[kept], numbers[kept])
+    sample = Sample(gather(held, source.input_dim)[kept], numbers[kept])
     if n_rows > SAMPLE_ROWS:
         terminal.note(f"Using {SAMPLE_ROWS:,} rows drawn at random from the {n_rows:,} in {path}.")
     try:
         yield sample
     except InvalidBatch as error:
         row = error.context.get("row")
-        placed = error.shifted(int(sample.numbers[row]) - row) if isinstance(row, int) else error
-        raise InvalidBatch(f"{path}: {placed.detail}", **placed.context) from None
+        file_row = int(sample.numbers[row]) if isinstance(row, int) else None
+        raise error.at(file=str(path), row=file_row) from None
 
 
 def _smallest(keys: NDArray[np.float64]) -> NDArray[np.intp]:

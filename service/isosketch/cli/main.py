@@ -1,23 +1,34 @@
-"""The ``isosketch`` command: gathers the commands and turns errors into messages and exit codes."""
+"""The ``isosketch`` command. It collects the subcommands, and turns errors into messages and exit codes."""
 
 import sys
 import traceback
+from typing import Annotated
 
 import typer
 
+from isosketch import __version__
 from isosketch.cli import terminal
 from isosketch.cli.commands import certificates, demo, dimension, keys, project, projections, serve, transfer
+from isosketch.cli.options import option
 from isosketch.errors import InvalidInput, IsosketchError, VerificationFailed
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"isosketch {__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def root() -> None:
-    """Random projection with the same bytes everywhere, and certificates of distortion."""
+def root(
+    _: Annotated[bool, option("Print the version and exit.", "--version", callback=_print_version)] = False,
+) -> None:
+    """Shrink vectors by random projection, get the same bytes everywhere, and certify the distortion."""
 
 
-# In the order of --help.
+# --help lists the commands in this order.
 for module in (serve, demo, projections, dimension, project, certificates, keys, transfer):
     app.add_typer(module.app)
 
@@ -36,6 +47,6 @@ def main() -> None:
         terminal.note(f"isosketch: {str(error) or type(error).__name__}")
         sys.exit(exit_code(error))
     except Exception as error:
-        # Python's own exit code would be 1, which says that a check failed.
+        # Python would exit with 1, which here means that a check failed.
         traceback.print_exc()
         sys.exit(exit_code(error))

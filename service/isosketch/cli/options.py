@@ -1,52 +1,86 @@
-"""Groups of options that several commands take."""
+"""The flags that several commands share, in groups."""
 
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from isosketch.errors import InvalidOption
+from isosketch.errors import InvalidOption, IsosketchError, quote
+from isosketch.formats import FORMATS
 
 if TYPE_CHECKING:
-    from contextlib import AbstractContextManager
+    from pydantic import ValidationError
 
     from isosketch.client import Client
     from isosketch.formats.files import Source
 
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+# These repeat models/spec_fields.py, so that --help does not wait for pydantic. A test compares them.
+Metric = Literal["euclidean", "cosine", "l1"]
+OutputType = Literal["float32", "float16", "int8", "bits"]
 
 
-def _panel(title: str) -> Callable[..., Any]:
-    def option(text: str, *names: str, **settings: Any) -> Any:
-        return typer.Option(*names, help=text, rich_help_panel=title, show_default=False, **settings)
-
-    return option
+def option(text: str, *names: str, **settings: Any) -> Any:
+    """A flag whose help is ``text``."""
+    return typer.Option(*names, help=text, **settings)
 
 
-def given(**options: Any) -> dict[str, Any]:
-    """The options that were not left out."""
-    return {name: value for name, value in options.items() if value is not None}
+def argument(text: str, **settings: Any) -> Any:
+    return typer.Argument(help=text, **settings)
+
+
+_service = functools.partial(option, rich_help_panel="Service")
+_spec = functools.partial(option, rich_help_panel="Spec")
+_input = functools.partial(option, rich_help_panel="Reading the input")
+_measure = functools.partial(option, rich_help_panel="Certificate")
+
+AsJson = Annotated[bool, option("Print the result as JSON.", "--json")]
+Delta = Annotated[float | None, option("The allowed failure probability. Default: 0.01.")]
+_SIGNED_HELP = (
+    "Require the service's signature, or measure here without one. "
+    "Default: signed if there is a service and the file fits in one request."
+)
+Signed = Annotated[bool | None, _measure(_SIGNED_HELP, "--signed/--unsigned")]
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """The values that are not None, which are the flags that the user gave."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def flags(names: Iterable[str], separator: str = ", ") -> str:
+    """Python names as flags, for a message."""
+    return separator.join(f"--{name.replace('_', '-')}" for name in names)
+
+
+def invalid_flags(error: "ValidationError", source: Callable[[str], str]) -> IsosketchError:
+    """A validation error that names each field by its ``source``: its flag or its environment variable."""
+    from isosketch.models.base import invalid
+
+    # Values are left out, because a Redis URL may hold a password.
+    found = error.errors(include_input=False)
+    return invalid([{**item, "loc": [source(str(item["loc"][0]))]} for item in found], "option")
 
 
 @dataclass(frozen=True)
-class Group:
-    """Each field is an option, and None where it was left out."""
+class FlagGroup:
+    """Each field of a subclass is a flag. Its value is None if the user left the flag out."""
 
     def given(self) -> dict[str, Any]:
         return given(**vars(self))
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
-    """Present each ``Group`` parameter of a command to typer as the options that are its fields."""
-    groups: dict[str, type[Group]] = {}
+    """Let a command take ``FlagGroup`` parameters. Typer sees the fields of each group in its place."""
+    groups: dict[str, type[FlagGroup]] = {}
     parameters: list[inspect.Parameter] = []
     for parameter in inspect.signature(command).parameters.values():
-        if isinstance(kind := parameter.annotation, type) and issubclass(kind, Group):
+        if isinstance(kind := parameter.annotation, type) and issubclass(kind, FlagGroup):
             groups[parameter.name] = kind
             parameters += inspect.signature(kind).parameters.values()
         else:
@@ -54,11 +88,9 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def flat(**values: Any) -> None:
-        made = {
-            name: kind(**{field.name: values.pop(field.name) for field in dataclasses.fields(kind)})
-            for name, kind in groups.items()
-        }
-        command(**values, **made)
+        for name, kind in groups.items():
+            values[name] = kind(**{field.name: values.pop(field.name) for field in dataclasses.fields(kind)})
+        command(**values)
 
     named = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
     flat.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
@@ -66,50 +98,37 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     return flat
 
 
-def flags(names: Any) -> str:
-    return ", ".join(f"--{name.replace('_', '-')}" for name in names)
-
-
-_service = _panel("ServiceFlags")
+_API_KEY_HELP = "The API key. Prefer the variable, because other users of the machine can see flags."
 
 
 @dataclass(frozen=True)
-class ServiceFlags(Group):
+class ServiceFlags(FlagGroup):
     url: Annotated[str | None, _service("The service's address.", envvar="ISOSKETCH_URL")] = None
-    api_key: Annotated[
-        str | None, _service("Prefer the variable: other users can see flags.", envvar="ISOSKETCH_API_KEY")
-    ] = None
+    api_key: Annotated[str | None, _service(_API_KEY_HELP, envvar="ISOSKETCH_API_KEY")] = None
 
     def connect(self) -> "Client":
         from isosketch.client import Client
 
-        # Few, because a person is waiting. A command raises them once a long job is under way.
+        # A person is waiting, so there are few retries. A long job raises the number once it has started.
         return Client(self.url, self.api_key, retries=2)
 
 
-_shape = _panel("Spec")
-
-
 @dataclass(frozen=True)
-class FamilyFlags(Group):
-    """The spec fields that hold at any ``output_dim``."""
+class FamilyFlags(FlagGroup):
+    """The fields of a spec that do not depend on ``output_dim``."""
 
-    family: Annotated[str | None, _shape("Default: orthogonal up to 4,096 inputs, else gaussian.")] = None
-    seed: Annotated[str | None, _shape("A whole number that fixes the matrix.", metavar="INTEGER")] = None
-    metric: Annotated[Literal["euclidean", "cosine", "l1"] | None, _shape("cosine gives unit lengths.")] = (
-        None
-    )
-    output_type: Annotated[
-        Literal["float32", "float16", "int8", "bits"] | None, _shape("Default: float32.")
-    ] = None
-    int8_range: Annotated[float | None, _shape("The value that becomes 127.")] = None
+    family: Annotated[str | None, _spec("Default: orthogonal up to 4,096 inputs, else gaussian.")] = None
+    seed: Annotated[str | None, _spec("A whole number that fixes the matrix.", metavar="INTEGER")] = None
+    metric: Annotated[Metric | None, _spec("The distance to keep. Default: euclidean.")] = None
+    output_type: Annotated[OutputType | None, _spec("How a sketch is stored. Default: float32.")] = None
+    int8_range: Annotated[float | None, _spec("For int8: the value that is stored as 127.")] = None
 
 
 @dataclass(frozen=True)
 class SpecFlags(FamilyFlags):
-    output_dim: Annotated[int | None, _shape("The width of the sketches.")] = None
-    density: Annotated[str | None, _shape("For achlioptas: a share, or auto.", metavar="SHARE")] = None
-    nonzeros: Annotated[int | None, _shape("For sparse: entries in a column.")] = None
+    output_dim: Annotated[int | None, _spec("The width of the sketches.")] = None
+    density: Annotated[str | None, _spec("For achlioptas: the share of non-zero entries, or auto.")] = None
+    nonzeros: Annotated[int | None, _spec("For sparse: the non-zero entries in each column.")] = None
 
     def given(self) -> dict[str, Any]:
         fields = super().given()
@@ -117,73 +136,57 @@ class SpecFlags(FamilyFlags):
             try:
                 fields["density"] = float(fields["density"])
             except ValueError:
-                raise InvalidOption(f"--density is {self.density!r}; expected a number or auto") from None
+                raise InvalidOption(f"--density is {quote(self.density)}; give a number or auto") from None
         return fields
 
 
 @dataclass(frozen=True)
 class ProjectionFlags(SpecFlags):
-    """One projection: the service's, a file's, or one spelled out."""
+    """One projection: from the service, from a file, or from the flags of a spec."""
 
-    projection: Annotated[str | None, _service("Its id, name or name@version.", metavar="REF")] = None
-    spec: Annotated[Path | None, _shape("A JSON file with a spec, as `show --save` writes.")] = None
-
-
-_measure = _panel("Certificate")
+    projection: Annotated[str | None, _service("A projection's id, name or name@3.", metavar="REF")] = None
+    spec: Annotated[Path | None, _spec("A JSON file with a spec, such as `show --save` writes.")] = None
 
 
 @dataclass(frozen=True)
-class MeasureFlags(Group):
-    eps: Annotated[float | None, _measure("Allow squared distances within 1 ± eps. Gives a verdict.")] = None
-    neighbors: Annotated[int | None, _measure("Also measure recall of this many neighbours.")] = None
-    n_points: Annotated[int | None, _measure("State the guarantee for a corpus this large.")] = None
-    delta: Annotated[float | None, _measure("Allowed failure probability. Default: 0.01.")] = None
-    all_pairs_limit: Annotated[int | None, _measure("Sample pairs past this many rows. Default: 20,000.")] = (
-        None
-    )
-    sample_pairs: Annotated[int | None, _measure("How many to draw. Default: 250,000.")] = None
+class MeasureFlags(FlagGroup):
+    eps: Annotated[float | None, _measure("Check that squared distances stay within 1 ± eps.")] = None
+    neighbors: Annotated[int | None, _measure("Also measure the recall of this many neighbours.")] = None
+    n_points: Annotated[int | None, _measure("State the guarantee for a corpus of this size.")] = None
+    delta: Annotated[float | None, _measure("The allowed failure probability. Default: 0.01.")] = None
+    all_pairs_limit: Annotated[int | None, _measure("With more rows, sample pairs. Default: 20,000.")] = None
+    sample_pairs: Annotated[int | None, _measure("How many pairs to sample. Default: 250,000.")] = None
 
 
-Signed = Annotated[
-    bool | None,
-    _measure(
-        "Insist on the service's signature, or measure here without one. "
-        "Default: signed if there is a service and the file fits in one request.",
-        "--signed/--unsigned",
-    ),
-]
-
-_input = _panel("Reading the input")
+FORMAT_HELP = f"One of {', '.join(FORMATS)}. Default: by the file's extension."
 
 
 @dataclass(frozen=True)
-class ReadFlags(Group):
-    input_format: Annotated[
-        str | None,
-        _input("npy, npz, fvecs, raw, parquet, csv, tsv, json, jsonl or pgvector. Default: by extension."),
-    ] = None
-    input_dim: Annotated[int | None, _input("The vectors' width, where the input does not state it.")] = None
+class ReadFlags(FlagGroup):
+    input_format: Annotated[str | None, _input(FORMAT_HELP)] = None
+    input_dim: Annotated[int | None, _input("The width of the vectors, if the file does not say.")] = None
     header: Annotated[bool | None, _input("Whether the first row names the columns.")] = None
-    id_columns: Annotated[str | None, _input("Columns that are not data: id,year or 0,1 or none.")] = None
-    vector_column: Annotated[str | None, _input("The column, field or array of whole vectors.")] = None
+    id_columns: Annotated[str | None, _input("The columns that are not data: id,year or 0,1 or none.")] = None
+    vector_column: Annotated[str | None, _input("The column, field or array that holds vectors.")] = None
     delimiter: Annotated[str | None, _input("comma, tab, semicolon, pipe, space or a character.")] = None
     decimal: Annotated[Literal["point", "comma"] | None, _input("The decimal mark.")] = None
     quotes: Annotated[bool | None, _input("Whether double quotes enclose cells.")] = None
-    skip_lines: Annotated[int | None, _input("Lines to pass over at the top.")] = None
-    charset: Annotated[str | None, _input("The text's encoding, such as cp1252.")] = None
+    skip_lines: Annotated[int | None, _input("How many lines to skip at the top.")] = None
+    charset: Annotated[str | None, _input("The encoding of a text file, such as cp1252.")] = None
 
     def open(
         self, path: Path, input_dim: int | None = None, carry: bool = False
-    ) -> "AbstractContextManager[Source]":
+    ) -> AbstractContextManager["Source"]:
+        """Open a file of vectors. With ``carry``, its chunks include the other columns."""
         from pydantic import ValidationError
 
-        from isosketch.formats.files import ReadOptions, open_batches
+        from isosketch.formats.files import open_batches
+        from isosketch.formats.options import ReadOptions
 
         fields = self.given()
         file_format = fields.pop("input_format", None)
         try:
             options = ReadOptions(**fields)
         except ValidationError as error:
-            fault = error.errors()[0]
-            raise InvalidOption(f"{flags(fault['loc'][:1])}: {fault['msg']}") from None
+            raise invalid_flags(error, lambda name: flags([name])) from None
         return open_batches(path, input_dim, options, file_format, carry=carry)

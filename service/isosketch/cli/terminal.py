@@ -1,4 +1,4 @@
-"""Writing to a terminal. Names, paths and a server's words stay text, never markup or escapes."""
+"""Writing to a terminal. A name, a path or a server's message is never read as markup or an escape code."""
 
 import json
 import sys
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def printable(text: object) -> str:
-    """``text`` on one line, with each control, invisible or undecodable character spelled as an escape."""
+    """Put ``text`` on one line, and escape every control, invisible or undecodable character."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))
 
 
@@ -22,18 +22,18 @@ def _console(stderr: bool = False) -> "Console":
     stream = sys.stderr if stderr else sys.stdout
     if hasattr(stream, "reconfigure"):
         stream.reconfigure(errors="backslashreplace")
-    # Into a pipe or a log, lines stay whole for grep.
+    # In a pipe or a log, lines are not wrapped, so that grep finds them whole.
     width = None if stream.isatty() else 10_000
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
 
 
 def say(text: object = "") -> None:
-    """A line of the result, on standard output."""
+    """Print a line of the result on standard output."""
     _console().print(printable(text))
 
 
 def note(text: object) -> None:
-    """A line about the run, on standard error."""
+    """Print a line about the run on standard error."""
     print(printable(text), file=sys.stderr)
 
 
@@ -41,7 +41,7 @@ def print_json(value: object) -> None:
     print(json.dumps(value, indent=2))
 
 
-def cell(value: object) -> str:
+def _cell(value: object) -> str:
     if value is None:
         return "-"
     if isinstance(value, bool):
@@ -51,7 +51,7 @@ def cell(value: object) -> str:
 
 def _show(grid: "Table", rows: Iterable[Sequence[object]]) -> None:
     for row in rows:
-        grid.add_row(*map(cell, row))
+        grid.add_row(*map(_cell, row))
     console = _console()
     with console.capture() as captured:
         console.print(grid)
@@ -59,18 +59,18 @@ def _show(grid: "Table", rows: Iterable[Sequence[object]]) -> None:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Columns under headings. The first, which names the row, is never broken; nothing is ever cut off."""
+    """Print a table. No cell is cut short, and the first column is never wrapped."""
     from rich.table import Column, Table
 
     columns = [
-        Column(printable(heading), overflow="fold", no_wrap=not position)
+        Column(printable(heading), overflow="fold", no_wrap=position == 0)
         for position, heading in enumerate(headings)
     ]
     _show(Table(*columns, box=None, pad_edge=False), rows)
 
 
 def facts(rows: Iterable[tuple[str, object]]) -> None:
-    """Labels beside their values. A value of None leaves its line out."""
+    """Print labels beside their values. A row whose value is None is left out."""
     from rich.table import Column, Table
 
     columns = Column(style="bold", no_wrap=True), Column(overflow="fold")
@@ -79,14 +79,12 @@ def facts(rows: Iterable[tuple[str, object]]) -> None:
 
 
 @contextmanager
-def progress(doing: str) -> Iterator[Callable[[float, int], None]]:
-    """A bar on standard error, if that is a terminal. Call the result with the share and rows done."""
+def progress(label: str) -> Iterator[Callable[[float, int], None]]:
+    """Show a bar on standard error, if it is a terminal. Call the result with the share and rows done."""
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
-    columns = doing, BarColumn(), TaskProgressColumn(), "{task.fields[rows]}", TimeRemainingColumn()
-    hidden = not sys.stderr.isatty()
-    with Progress(
-        *columns, console=_console(True), transient=True, redirect_stdout=False, disable=hidden
-    ) as bar:
-        task = bar.add_task(doing, total=None, rows="")
+    columns = label, BarColumn(), TaskProgressColumn(), "{task.fields[rows]}", TimeRemainingColumn()
+    console, hidden = _console(stderr=True), not sys.stderr.isatty()
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=hidden) as bar:
+        task = bar.add_task(label, total=None, rows="")
         yield lambda share, rows: bar.update(task, total=1, completed=share, rows=f"{rows:,} rows")

@@ -1,25 +1,35 @@
-"""Projections, certificates, plans and calibrations as a person reads them."""
+"""Printing projections, certificates, plans and calibrations for a person to read."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 from isosketch.certificates.summary import guarantee_sentence, verdict_sentence
-from isosketch.cli.terminal import facts, say, table
+from isosketch.cli.terminal import facts, print_json, say, table
 from isosketch.client import Name, Projection
+from isosketch.models.calibration import Calibration
 from isosketch.models.certificate import Certificate, Measured
-from isosketch.models.dimension import Calibration, PlanResult
+from isosketch.models.dimension import PlanResult
 
-MOMENT = "%Y-%m-%d %H:%M %Z"
+Result = TypeVar("Result", Certificate, PlanResult, Calibration)
+
+_TIME = "%Y-%m-%d %H:%M %Z"
+
+
+def print_result(result: Result, show: Callable[[Result], None], as_json: bool) -> None:
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        show(result)
 
 
 def outline(spec: Mapping[str, Any]) -> str:
-    """Such as ``orthogonal 768→256 cosine int8``."""
+    """A spec in a few words, such as ``orthogonal 768→256 cosine int8``."""
     words = spec.get("method", spec.get("family")), f"{spec.get('input_dim')}→{spec.get('output_dim')}"
     return " ".join(map(str, (*words, *(spec[name] for name in ("metric", "output_type") if name in spec))))
 
 
 def _spec_facts(spec: Mapping[str, Any]) -> list[tuple[str, object]]:
-    # As text, so that no digit of a field that fixes the id is rounded away.
+    # The values are text, so that they are not rounded. Every digit affects the id.
     return [
         (name, ", ".join(value) if isinstance(value, list) else str(value))
         for name, value in spec.items()
@@ -34,43 +44,39 @@ def show_projection(projection: Projection, name: Name | None = None) -> None:
             *_spec_facts(projection.spec),
             ("basis", projection.basis),
             ("team", projection.team),
-            ("created", f"{projection.created_at:{MOMENT}}"),
+            ("created", f"{projection.created_at:{_TIME}}"),
             ("shared with", ", ".join(projection.shared_with) or None),
             *(("warning", warning) for warning in projection.warnings),
         ]
     )
     if name is not None:
         say()
-        table(
-            ["name", "projection", "since"],
-            [
-                (f"{name.name}@{entry.version}", entry.projection_id, f"{entry.created_at:{MOMENT}}")
-                for entry in name.history or []
-            ],
-        )
+        versions = [
+            (f"{name.name}@{entry.version}", entry.projection_id, f"{entry.created_at:{_TIME}}")
+            for entry in name.history or []
+        ]
+        table(["name", "projection", "since"], versions)
 
 
 def _figures(measured: Measured) -> list[tuple[str, object]]:
-    def error(kind: str) -> tuple[str, object]:
-        errors = getattr(measured, kind.replace(" ", "_"))
-        return kind, errors and f"rms {errors.rms:.4f}, worst {errors.max_abs:.4f}"
-
     pairs = f"{measured.pairs:,} ({measured.method.replace('_', ' ')})"
     for count, kind in (measured.duplicate_pairs, "duplicate"), (measured.unresolved_pairs, "unresolved"):
-        pairs += f", {count:,} {kind}" if count else ""
+        if count:
+            pairs += f", {count:,} {kind}"
     rows: list[tuple[str, object]] = [("pairs", pairs)]
     if measured.worst_pair is not None and measured.plain_range is not None:
+        ratios = f"{measured.min_ratio:.4f} to {measured.max_ratio:.4f}, deviation {measured.std_ratio:.4f}"
         rows += [
-            (
-                "ratio",
-                f"{measured.min_ratio:.4f} to {measured.max_ratio:.4f}, deviation {measured.std_ratio:.4f}",
-            ),
+            ("ratio", ratios),
             ("plain distance", "×{:.4f} to ×{:.4f}".format(*measured.plain_range)),
             ("worst pair", "rows {} and {}".format(*measured.worst_pair)),
         ]
     if recall := measured.neighbors:
         rows.append((f"recall@{recall.neighbors}", f"{recall.recall:.3f} ± {recall.standard_error:.3f}"))
-    return [*rows, error("cosine error"), error("inner product error"), error("angle error")]
+    for field in "cosine_error", "inner_product_error", "angle_error":
+        if errors := getattr(measured, field):
+            rows.append((field.replace("_", " "), f"rms {errors.rms:.4f}, worst {errors.max_abs:.4f}"))
+    return rows
 
 
 def show_certificate(certificate: Certificate) -> None:
@@ -98,20 +104,18 @@ def show_plan(result: PlanResult) -> None:
     for plan in result.plans:
         if plan.stages:
             say()
-            table(
-                ["stage", "input_dim", "output_dim", "eps"],
-                [(stage.family, stage.input_dim, stage.output_dim, stage.eps) for stage in plan.stages],
-            )
+            stages = [(stage.family, stage.input_dim, stage.output_dim, stage.eps) for stage in plan.stages]
+            table(["stage", "input_dim", "output_dim", "eps"], stages)
     if result.textbook:
         say()
-        table(
-            ["textbook rule", "output_dim", "eps", "formula"],
-            [(rule.name, rule.output_dim, rule.eps, rule.formula) for rule in result.textbook],
-        )
+        rules = [(rule.name, rule.output_dim, rule.eps, rule.formula) for rule in result.textbook]
+        table(["textbook rule", "output_dim", "eps", "formula"], rules)
     say()
-    say(f"eps bounds {result.distances} distances, but for a chance of {result.delta:g}. '-': not proved.")
+    say(f"eps bounds {result.distances} distances, with a failure probability of at most {result.delta:g}.")
+    say("A dash means that nothing is proved.")
     if result.width is not None:
         say(f"Gaussian width: at most {result.width:g}.")
+    # A note that several plans share is printed once, after all their names.
     subjects: dict[str | None, list[str]] = {}
     for plan in result.plans:
         subjects.setdefault(plan.note, []).append(plan.family)
@@ -126,22 +130,15 @@ def show_calibration(calibration: Calibration) -> None:
     curves = [(calibration.family, chosen, calibration.curve)]
     curves += [(other.family, other.output_dim, other.curve) for other in calibration.comparisons]
     for family, output_dim, curve in curves:
-        table(
-            [f"{family} output_dim", "recall", "worst distortion", "ratio deviation", ""],
-            [
-                (
-                    point.output_dim,
-                    *(f"{figure:.3f}" for figure in (point.recall, point.max_distortion, point.std_ratio)),
-                    "← chosen" if point.output_dim == output_dim else "",
-                )
-                for point in curve
-            ],
-        )
+        rows = []
+        for point in curve:
+            figures = (f"{figure:.3f}" for figure in (point.recall, point.max_distortion, point.std_ratio))
+            rows.append((point.output_dim, *figures, "← chosen" if point.output_dim == output_dim else ""))
+        table([f"{family} output_dim", "recall", "worst distortion", "ratio deviation", ""], rows)
         say()
     if calibration.spec and calibration.measured:
-        facts(
-            [*_spec_facts(calibration.spec), *_figures(calibration.measured), ("target met", calibration.met)]
-        )
+        met = "target met", calibration.met
+        facts([*_spec_facts(calibration.spec), *_figures(calibration.measured), met])
         say()
     say(f"Chosen on {calibration.choice_rows:,} rows, and measured on {calibration.held_out_rows:,} others.")
     for line in calibration.notes:

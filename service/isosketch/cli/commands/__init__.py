@@ -1,1 +1,1 @@
-"""One module for each group of commands; each has a Typer ``app`` and imports heavy code only when run."""
+"""Each module has a Typer ``app`` with a few commands. A command imports heavy code only when it runs."""

@@ -1,22 +1,16 @@
 """``isosketch certify`` and ``verify``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from isosketch.cli import terminal
-from isosketch.cli.options import (
-    AsJson,
-    MeasureFlags,
-    ProjectionFlags,
-    ReadFlags,
-    ServiceFlags,
-    Signed,
-    flags,
-    grouped,
-)
+from isosketch.cli import options, terminal
+from isosketch.cli.options import argument, flags, given, grouped, option
 from isosketch.errors import InvalidOption, VerificationFailed
+
+if TYPE_CHECKING:
+    from isosketch.models.certificate import Certificate
 
 app = typer.Typer()
 
@@ -24,37 +18,34 @@ app = typer.Typer()
 @app.command()
 @grouped
 def certify(
-    vectors: Annotated[Path, typer.Argument(help="A file of vectors, of any size.")],
+    vectors: Annotated[Path, argument("A file of vectors, of any size.")],
     *,
-    save: Annotated[Path | None, typer.Option(help="Write the certificate here.")] = None,
-    as_json: AsJson = False,
-    choice: ProjectionFlags,
-    service: ServiceFlags,
-    measuring: MeasureFlags,
-    signed: Signed = None,
-    reading: ReadFlags,
+    save: Annotated[Path | None, option("Write the certificate to this file.")] = None,
+    as_json: options.AsJson = False,
+    choice: options.ProjectionFlags,
+    service: options.ServiceFlags,
+    measuring: options.MeasureFlags,
+    signed: options.Signed = None,
+    reading: options.ReadFlags,
 ) -> None:
-    """Measure what a projection does to the distances in a whole file. Exits with 1 if --eps is violated."""
+    """Measure how a projection changes the distances in a whole file. Exits with 1 if --eps is violated."""
     from isosketch.cli import documents, jobs, views
     from isosketch.formats.atomic import check_output
     from isosketch.models.certificate import CertifyOptions
 
-    options = CertifyOptions.parse(measuring.given())
-    inputs = [vectors, *([choice.spec] if choice.spec else [])]
+    measure = CertifyOptions.parse(measuring.given())
+    inputs = [vectors, choice.spec] if choice.spec else [vectors]
     folder = check_output(save, inputs).parent if save else None
     with (
         jobs.open_job(vectors, choice, service, reading, carry=False) as job,
-        jobs.FileCertifier(job, options, signed, folder) as certifier,
+        jobs.FileCertifier(job, measure, signed, folder) as certifier,
     ):
-        for chunk, sketches in job.sketches("ReadFlags", here=True):
+        for chunk, sketches in job.sketches("Reading", local=True):
             certifier.add(chunk, sketches)
         certificate = certifier.finish()
     if save:
         documents.write_json(save, certificate.to_dict(), inputs)
-    if as_json:
-        terminal.print_json(certificate.to_dict())
-    else:
-        views.show_certificate(certificate)
+    views.print_result(certificate, views.show_certificate, as_json)
     if certificate.verdict == "violated":
         raise typer.Exit(1)
 
@@ -62,60 +53,33 @@ def certify(
 @app.command()
 @grouped
 def verify(
-    cert: Annotated[Path, typer.Argument(help="A certificate, an answer that holds one, or its JWS.")],
-    vectors: Annotated[
-        Path | None, typer.Argument(help="The certified vectors: recompute the digests and figures.")
-    ] = None,
+    cert: Annotated[Path, argument("A certificate, a response that holds one, or its JWS.")],
+    vectors: Annotated[Path | None, argument("The certified vectors, to recompute the figures.")] = None,
     *,
-    keys: Annotated[
-        Path | None,
-        typer.Option(help="The public keys that you trust, as a JWK set. Default: those at --url."),
-    ] = None,
-    no_signature: Annotated[
-        bool, typer.Option("--no-signature", help="Trust no issuer; check against the vectors alone.")
-    ] = False,
-    spec: Annotated[
-        Path | None, typer.Option(help="For a stored matrix: the file that `show --save` writes.")
-    ] = None,
-    as_json: AsJson = False,
-    service: ServiceFlags,
-    reading: ReadFlags,
+    keys: Annotated[Path | None, option("The JWK set that you trust. Default: the keys at --url.")] = None,
+    no_signature: Annotated[bool, option("Check only against the vectors.", "--no-signature")] = False,
+    spec: Annotated[Path | None, option("For a stored matrix: the file that `show --save` wrote.")] = None,
+    as_json: options.AsJson = False,
+    service: options.ServiceFlags,
+    reading: options.ReadFlags,
 ) -> None:
-    """Check who signed a certificate and, given the vectors, that it is true of them.
+    """Check who signed a certificate. Given the vectors, also check its figures against them.
 
     Exits with 1 if anything differs, and also if the certificate is genuine but violated.
     """
-    from isosketch.certificates.recompute import verify_vectors
-    from isosketch.certificates.signature import read_certificate, verify_signature
-    from isosketch.cli import documents, jobs, views
+    from isosketch.certificates.signature import read_certificate
+    from isosketch.cli import documents, views
 
     if no_signature and (vectors is None or keys is not None):
-        raise InvalidOption("--no-signature needs VECTORS, and no --keys")
-    if vectors is None and (unused := [*reading.given(), *(["spec"] if spec else [])]):
+        raise InvalidOption("--no-signature needs VECTORS, and cannot be combined with --keys")
+    if vectors is None and (unused := [*reading.given(), *given(spec=spec)]):
         raise InvalidOption(f"{flags(unused)}: there are no VECTORS to read")
-    document = documents.read_bytes(cert)
     try:
-        certificate = read_certificate(document)
+        certificate = read_certificate(documents.read_bytes(cert))
         if not no_signature:
-            _require_issuer(certificate.jws is not None, keys is not None or bool(service.url))
-            if keys is not None:
-                verify_signature(certificate, documents.read_json(keys))
-            else:
-                with service.connect() as client:
-                    verify_signature(certificate, client.public_keys())
+            _check_signature(certificate, keys, service)
         if vectors is not None:
-            parts = documents.read_projector(spec).parts if spec else {}
-            for stage in (certificate.spec, *certificate.stages):
-                if "matrix" in stage and str(stage["matrix"]) not in parts:
-                    raise InvalidOption(
-                        f"the projection has a stored matrix, which a certificate does not hold. Give --spec "
-                        f"the file from `isosketch show {certificate.projection_id} --save FILE`"
-                    )
-            input_dim = certificate.spec.get("input_dim")
-            with reading.open(vectors, input_dim if isinstance(input_dim, int) else None) as source:
-                verify_vectors(
-                    certificate, (chunk.vectors for chunk in jobs.chunks(source, "Checking")), parts
-                )
+            _check_vectors(certificate, vectors, spec, reading)
     except VerificationFailed as error:
         if as_json:
             terminal.print_json({"verified": False, "detail": error.detail})
@@ -128,23 +92,41 @@ def verify(
     else:
         views.show_certificate(certificate)
         terminal.say()
-        terminal.facts(
-            [
-                (
-                    "signature",
-                    "not checked" if no_signature else f"valid, by a key of {keys or 'the service'}",
-                ),
-                ("vectors", f"{vectors} gives these digests and figures" if vectors else "not checked"),
-            ]
-        )
+        signature = "not checked" if no_signature else f"valid, by a key of {keys or 'the service'}"
+        figures = f"{vectors} gives these digests and figures" if vectors else "not checked"
+        terminal.facts([("signature", signature), ("vectors", figures)])
     if certificate.verdict == "violated":
-        raise VerificationFailed("the certificate passed its checks, and its verdict is violated")
+        raise VerificationFailed("the certificate passed its checks, but its verdict is violated")
 
 
-def _require_issuer(signed: bool, has_keys: bool) -> None:
-    if not signed:
-        raise VerificationFailed(
-            "the certificate is not signed. To check it against VECTORS alone, add --no-signature"
+def _check_signature(certificate: "Certificate", keys: Path | None, service: options.ServiceFlags) -> None:
+    from isosketch.certificates.signature import verify_signature
+    from isosketch.cli import documents
+
+    if certificate.jws is None:
+        raise VerificationFailed("the certificate is not signed. Add --no-signature to check only VECTORS")
+    if keys is not None:
+        verify_signature(certificate, documents.read_json(keys))
+    elif service.url:
+        with service.connect() as client:
+            verify_signature(certificate, client.public_keys())
+    else:
+        raise InvalidOption("say whom you trust: give --url, or --keys with a saved /.well-known/jwks.json")
+
+
+def _check_vectors(
+    certificate: "Certificate", vectors: Path, spec: Path | None, reading: options.ReadFlags
+) -> None:
+    from isosketch.certificates.recompute import verify_vectors
+    from isosketch.cli import documents, jobs
+
+    parts = documents.read_projector(spec).parts if spec else {}
+    specs = certificate.spec, *certificate.stages
+    if any("matrix" in fields and str(fields["matrix"]) not in parts for fields in specs):
+        raise InvalidOption(
+            "the projection has a stored matrix, which a certificate does not hold. "
+            f"Run `isosketch show {certificate.projection_id} --save FILE`, and then add --spec FILE"
         )
-    if not has_keys:
-        raise InvalidOption("say whom you trust: --keys FILE, saved from /.well-known/jwks.json, or --url")
+    input_dim = certificate.spec.get("input_dim")
+    with reading.open(vectors, input_dim if isinstance(input_dim, int) else None) as source:
+        verify_vectors(certificate, (chunk.vectors for chunk in jobs.chunks(source, "Checking")), parts)

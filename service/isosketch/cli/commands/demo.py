@@ -7,9 +7,10 @@ app = typer.Typer()
 
 @app.command()
 def demo() -> None:
-    """Start a service, have two clients project real embeddings, compare their bytes, and certify them.
+    """Try isosketch on real embeddings, in a temporary service.
 
-    It uses a temporary directory and a free port, and ignores ISOSKETCH_* variables.
+    Two clients project the embeddings. The demo compares their bytes and certifies them.
+    It uses a temporary folder and a free port, and ignores the ISOSKETCH_* variables.
     """
     from isosketch.cli import demonstration
 

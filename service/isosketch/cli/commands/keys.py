@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from isosketch.cli import terminal
-from isosketch.cli.options import AsJson
-from isosketch.cli.storage import DataDir, RedisUrl, with_registry
+from isosketch.cli.options import AsJson, argument, grouped, option
+from isosketch.cli.storage import StorageFlags
 
 if TYPE_CHECKING:
     from isosketch.registry import ApiKey, Registry
@@ -15,53 +15,50 @@ app = typer.Typer()
 keys = typer.Typer(no_args_is_help=True, help="Manage API keys and the signing key, directly in storage.")
 app.add_typer(keys, name="keys")
 
+RoleName = Literal["use", "manage", "admin"]
 
-def _shown(key: "ApiKey") -> dict[str, Any]:
+
+def _public_fields(key: "ApiKey") -> dict[str, Any]:
     return key.model_dump(mode="json", exclude={"token_sha256"})
 
 
 @keys.command()
+@grouped
 def create(
-    team: Annotated[
-        str, typer.Option(help="'default' owns all that was made before keys were on.")
-    ] = "default",
-    role: Annotated[
-        Literal["use", "manage", "admin"],
-        typer.Option(help="Each role may do all that the one before it may."),
-    ] = "use",
-    label: Annotated[str, typer.Option(help="A note on who holds the key.")] = "",
-    rate_limit: Annotated[
-        str | None, typer.Option(help="Such as 100/second. Default: the service's ISOSKETCH_RATE_LIMIT.")
-    ] = None,
+    *,
+    team: Annotated[str, option("The key's team. 'default' owns what was made without keys.")] = "default",
+    role: Annotated[RoleName, option("The key's role. Each role includes the ones before it.")] = "use",
+    label: Annotated[str, option("A note on who holds the key.")] = "",
+    rate_limit: Annotated[str | None, option("Such as 100/second. Default: ISOSKETCH_RATE_LIMIT.")] = None,
     as_json: AsJson = False,
-    data_dir: DataDir = None,
-    redis_url: RedisUrl = None,
+    storage: StorageFlags,
 ) -> None:
-    """Make an API key and print it, once. From the first key on, every request needs one."""
+    """Make an API key, and print it this one time. Once a key exists, every request needs one."""
     from isosketch.registry import Role
 
     async def make(registry: "Registry") -> tuple["ApiKey", str, str]:
         return *await registry.keys.create(team, Role(role), label, rate_limit), registry.location
 
-    key, token, location = with_registry(data_dir, redis_url, make, may_be_new=True)
+    key, token, location = storage.run(make, may_be_new=True)
     if as_json:
-        terminal.print_json({**_shown(key), "token": token})
+        terminal.print_json({**_public_fields(key), "token": token})
     else:
         print(token)
-    terminal.note(f"Key {key.id} (team {team}, role {role}) is in {location}. It is not shown again.")
+    terminal.note(f"Key {key.id} (team {team}, role {role}) is stored in {location}. It is not shown again.")
 
 
 @keys.command("list")
+@grouped
 def list_keys(
-    team: Annotated[str | None, typer.Option(help="Only this team's.")] = None,
+    *,
+    team: Annotated[str | None, option("List only this team's keys.")] = None,
     as_json: AsJson = False,
-    data_dir: DataDir = None,
-    redis_url: RedisUrl = None,
+    storage: StorageFlags,
 ) -> None:
-    """List API keys, revoked ones included."""
-    found = with_registry(data_dir, redis_url, lambda registry: registry.keys.list(team))
+    """List the API keys, including revoked ones."""
+    found = storage.run(lambda registry: registry.keys.list(team))
     if as_json:
-        terminal.print_json([_shown(key) for key in found])
+        terminal.print_json([_public_fields(key) for key in found])
         return
     rows = []
     for key in found:
@@ -71,18 +68,16 @@ def list_keys(
 
 
 @keys.command()
-def revoke(
-    key: Annotated[str, typer.Argument(help="The key's id, or the key itself.")],
-    data_dir: DataDir = None,
-    redis_url: RedisUrl = None,
-) -> None:
+@grouped
+def revoke(key: Annotated[str, argument("The key's id, or the key itself.")], storage: StorageFlags) -> None:
     """Revoke an API key. Every replica refuses it within seconds."""
-    revoked = with_registry(data_dir, redis_url, lambda registry: registry.keys.revoke(key))
+    revoked = storage.run(lambda registry: registry.keys.revoke(key))
     print(f"Key {revoked.id} of team {revoked.team} is revoked.")
 
 
 @keys.command()
-def rotate_signing(data_dir: DataDir = None, redis_url: RedisUrl = None) -> None:
+@grouped
+def rotate_signing(storage: StorageFlags) -> None:
     """Sign certificates with a new key. Old certificates still verify."""
-    rotated = with_registry(data_dir, redis_url, lambda registry: registry.signing_keys.rotate())
+    rotated = storage.run(lambda registry: registry.signing_keys.rotate())
     print(f"Certificates are now signed by key {rotated.private.kid}.")

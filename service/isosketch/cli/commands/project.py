@@ -6,17 +6,8 @@ from typing import Annotated
 
 import typer
 
-from isosketch.cli import terminal
-from isosketch.cli.options import (
-    AsJson,
-    MeasureFlags,
-    ProjectionFlags,
-    ReadFlags,
-    ServiceFlags,
-    Signed,
-    flags,
-    grouped,
-)
+from isosketch.cli import options, terminal
+from isosketch.cli.options import argument, flags, given, grouped, option
 from isosketch.errors import InvalidOption
 
 app = typer.Typer()
@@ -25,45 +16,42 @@ app = typer.Typer()
 @app.command()
 @grouped
 def project(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="The vectors.")],
-    target: Annotated[Path, typer.Argument(metavar="OUT", help="The sketches, with IN's other columns.")],
+    source: Annotated[Path, argument("The file of vectors.", metavar="IN")],
+    target: Annotated[Path, argument("The file for the sketches and IN's other columns.", metavar="OUT")],
     *,
-    output_format: Annotated[
-        str | None, typer.Option(help="Any input format; pgvector is for COPY. Default: by extension.")
-    ] = None,
-    local: Annotated[
-        bool, typer.Option("--local", help="Fetch --projection and run it here: the same bytes, no upload.")
-    ] = False,
+    output_format: Annotated[str | None, option(options.FORMAT_HELP)] = None,
+    local: Annotated[bool, option("Run --projection here, and upload no vector.", "--local")] = False,
     certify: Annotated[
-        Path | None,
-        typer.Option(help="Also write a certificate of the whole file here.", rich_help_panel="Certificate"),
+        Path | None, option("Also write a certificate to this file.", rich_help_panel="Certificate")
     ] = None,
-    as_json: AsJson = False,
-    choice: ProjectionFlags,
-    service: ServiceFlags,
-    measuring: MeasureFlags,
-    signed: Signed = None,
-    reading: ReadFlags,
+    as_json: options.AsJson = False,
+    choice: options.ProjectionFlags,
+    service: options.ServiceFlags,
+    measuring: options.MeasureFlags,
+    signed: options.Signed = None,
+    reading: options.ReadFlags,
 ) -> None:
-    """Sketch a file of any size: with --projection REF, --spec FILE, or --output-dim and --seed.
+    """Sketch a file of vectors, of any size.
 
+    Choose the projection with --projection REF, with --spec FILE, or with --output-dim and --seed.
     OUT appears only when it is complete. Exits with 1 if the certificate is violated.
     """
     from isosketch.cli import documents, jobs, views
-    from isosketch.formats.files import check_output, open_output
+    from isosketch.formats.atomic import check_output
+    from isosketch.formats.files import open_output
     from isosketch.models.certificate import CertifyOptions
 
-    options = CertifyOptions.parse(measuring.given())
-    inputs = [source, *([choice.spec] if choice.spec else [])]
+    measure = CertifyOptions.parse(measuring.given())
+    inputs = [source, choice.spec] if choice.spec else [source]
     written = check_output(target, inputs)
-    if certify is None and (unused := [*measuring.given(), *(["signed"] if signed is not None else [])]):
+    if certify is None and (unused := [*measuring.given(), *given(signed=signed)]):
         raise InvalidOption(f"{flags(unused)}: there is no certificate without --certify FILE")
-    if certify is not None and check_output(certify, inputs) == written:
-        raise InvalidOption(f"the certificate and the sketches would both be {target}")
     if certify is not None:
-        check_output(certify, [target])  # a hard link, which would be refused only after the work
+        if check_output(certify, inputs) == written:
+            raise InvalidOption(f"the certificate and the sketches would both be {target}")
+        check_output(certify, [target])  # Refuse a hard link to OUT before the work, not after it.
     if local and signed:
-        raise InvalidOption("--signed sends the vectors to the service, and --local keeps them here")
+        raise InvalidOption("--signed sends the vectors to the service, so it cannot be used with --local")
 
     certificate = None
     with ExitStack() as stack:
@@ -72,19 +60,12 @@ def project(
         for warning in spec.warnings:
             terminal.note(f"Warning: {warning}")
         certifier = certify and stack.enter_context(
-            jobs.FileCertifier(job, options, False if local else signed, written.parent)
+            jobs.FileCertifier(job, measure, False if local else signed, written.parent)
         )
         output = stack.enter_context(
-            open_output(
-                target,
-                output_dim=spec.output_dim,
-                output_type=spec.output_type,
-                projection_id=spec.id,
-                inputs=inputs,
-                file_format=output_format,
-            )
+            open_output(target, spec.codec, inputs=inputs, file_format=output_format)
         )
-        for chunk, sketches in job.sketches("Projecting", here=local):
+        for chunk, sketches in job.sketches("Projecting", local=local):
             output.write(sketches, chunk.columns)
             if certifier:
                 certifier.add(chunk, sketches)
@@ -93,30 +74,26 @@ def project(
     if certify and certificate:
         documents.write_json(certify, certificate.to_dict(), [*inputs, target])
 
-    lost = [*output.dropped, *job.source.skipped]
     if output.dropped:
         terminal.note(
-            f"Left out of {target}: {', '.join(output.dropped)}. Rows keep their order; "
+            f"Left out of {target}: {', '.join(output.dropped)}. The rows keep their order. "
             "Parquet, CSV and JSON Lines can hold other columns."
         )
     if job.source.skipped:
         terminal.note(
-            f"Left out of {target}: {', '.join(job.source.skipped)}. Rows keep their order. An array is kept "
-            "if it has one value for each row and is not pickled; save text with .astype(str)."
+            f"Left out of {target}: {', '.join(job.source.skipped)}. The rows keep their order. An array is "
+            "kept only if it has one value for each row and is not pickled. Save text with .astype(str)."
         )
     if as_json:
         summary = {"projection_id": spec.id, "spec": spec.to_dict(), "n_vectors": output.n_rows}
-        summary |= {"columns": output.names, "left_out": lost}
+        summary |= {"columns": output.names, "left_out": [*output.dropped, *job.source.skipped]}
         terminal.print_json(summary | {"certificate": certificate and certificate.to_dict()})
     else:
-        terminal.say(f"Wrote {output.n_rows:,} sketches to {target}" + _with(output.names))
+        columns = f", with {', '.join(output.names)}" if output.names else ""
+        terminal.say(f"Wrote {output.n_rows:,} sketches to {target}{columns}")
         if certificate:
             views.show_certificate(certificate)
         else:
             terminal.say(f"Projection {spec.id} ({views.outline(spec.to_dict())})")
     if certificate and certificate.verdict == "violated":
         raise typer.Exit(1)
-
-
-def _with(columns: list[str]) -> str:
-    return f", with {', '.join(columns)}" if columns else ""

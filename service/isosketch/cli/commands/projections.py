@@ -1,12 +1,14 @@
 """``isosketch create``, ``list`` and ``show``: a service's projections."""
 
+import re
+from collections import defaultdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from isosketch.cli import terminal
-from isosketch.cli.options import AsJson, ServiceFlags, SpecFlags, flags, given, grouped
+from isosketch.cli import options, terminal
+from isosketch.cli.options import argument, flags, given, grouped, option
 from isosketch.errors import Conflict, InvalidOption
 
 if TYPE_CHECKING:
@@ -19,44 +21,38 @@ app = typer.Typer()
 @grouped
 def create(
     *,
-    input_dim: Annotated[int | None, typer.Option(help="The width of the vectors.")] = None,
-    n_points: Annotated[
-        int | None, typer.Option(help="With --eps, in place of --output-dim: the size of the corpus.")
-    ] = None,
-    eps: Annotated[float | None, typer.Option(help="Prove squared distances within 1 ± eps.")] = None,
-    delta: Annotated[float | None, typer.Option(help="Allowed failure probability. Default: 0.01.")] = None,
-    stage: Annotated[
-        list[str] | None, typer.Option(help="Chain these projections; give it once for each.", metavar="REF")
-    ] = None,
-    spec: Annotated[Path | None, typer.Option(help="A JSON file with a spec, as calibrate writes.")] = None,
-    name: Annotated[str | None, typer.Option(help="Point this name at the projection.")] = None,
-    move: Annotated[bool, typer.Option("--move", help="Even if the name points at another one.")] = False,
-    as_json: AsJson = False,
-    shape: SpecFlags,
-    service: ServiceFlags,
+    input_dim: Annotated[int | None, option("The width of the vectors.")] = None,
+    n_points: Annotated[int | None, option("The corpus's size. With --eps, it sets output_dim.")] = None,
+    eps: Annotated[float | None, option("Prove that squared distances stay within 1 ± eps.")] = None,
+    delta: options.Delta = None,
+    stage: Annotated[list[str] | None, option("A stage of a chain. Repeat for each.", metavar="REF")] = None,
+    spec: Annotated[Path | None, option("A JSON file with a spec, as from `calibrate --save`.")] = None,
+    name: Annotated[str | None, option("Point this name at the projection.")] = None,
+    move: Annotated[bool, option("Move the name if it points at another projection.", "--move")] = False,
+    as_json: options.AsJson = False,
+    spec_flags: options.SpecFlags,
+    service: options.ServiceFlags,
 ) -> None:
     """Store a projection in a service. The same spec always gets the same id."""
-    from isosketch.cli import documents, views
+    from isosketch.cli import documents
 
     target = given(n_points=n_points, eps=eps, delta=delta)
-    fields = shape.given() | given(input_dim=input_dim, stages=stage or None)
+    fields = spec_flags.given() | given(input_dim=input_dim, stages=stage or None)
     if spec is not None and (fields or target):
-        others = flags([*fields, *target]).replace("--stages", "--stage")
+        others = flags([*spec_flags.given(), *given(input_dim=input_dim, stage=stage or None), *target])
         raise InvalidOption(f"--spec already fixes the projection; leave out {others}")
-    if spec is None and not stage and (input_dim is None or not (target or shape.output_dim is not None)):
+    has_dimensions = input_dim is not None and (target or spec_flags.output_dim is not None)
+    if spec is None and not stage and not has_dimensions:
         raise InvalidOption("give --input-dim with --output-dim, or with --n-points and --eps")
     if move and name is None:
         raise InvalidOption("--move needs --name")
     with service.connect() as client:
         projection = client.create(documents.read_json(spec) if spec else fields, target=target or None)
-        named = None if name is None else _point(client, name, projection, move)
-    if as_json:
-        terminal.print_json(_document(projection, named))
-    else:
-        views.show_projection(projection, named)
+        named = None if name is None else _set_name(client, name, projection, move)
+    _print_projection(projection, named, as_json)
 
 
-def _point(client: "Client", name: str, projection: "Projection", move: bool) -> "Name":
+def _set_name(client: "Client", name: str, projection: "Projection", move: bool) -> "Name":
     try:
         return client.set_name(name, projection, expected_version=None if move else 0)
     except Conflict:
@@ -64,18 +60,23 @@ def _point(client: "Client", name: str, projection: "Projection", move: bool) ->
         if current.projection_id == projection.id:
             return current
         raise Conflict(
-            f"{projection.id} is stored, but the name {name} points at {current.projection_id}, and sketches "
-            "of the two cannot be compared. Add --move to move it"
+            f"{projection.id} is stored, but the name {name} points at {current.projection_id}. Sketches "
+            "from the two cannot be compared. To move the name anyway, add --move"
         ) from None
 
 
-def _document(projection: "Projection", name: "Name | None") -> dict[str, Any]:
-    return projection.to_dict() | ({"name": name.to_dict()} if name else {})
+def _print_projection(projection: "Projection", name: "Name | None", as_json: bool) -> None:
+    from isosketch.cli import views
+
+    if as_json:
+        terminal.print_json(projection.to_dict() | given(name=name and name.to_dict()))
+    else:
+        views.show_projection(projection, name)
 
 
 @app.command("list")
 @grouped
-def list_projections(*, as_json: AsJson = False, service: ServiceFlags) -> None:
+def list_projections(*, as_json: options.AsJson = False, service: options.ServiceFlags) -> None:
     """List the projections that you may use, oldest first, with the names that point at them."""
     from isosketch.cli import views
 
@@ -83,46 +84,30 @@ def list_projections(*, as_json: AsJson = False, service: ServiceFlags) -> None:
         projections = sorted(client.projections(), key=lambda projection: projection.created_at)
         names = client.names()
     if as_json:
-        terminal.print_json(
-            {
-                "projections": [item.to_dict() for item in projections],
-                "names": [item.to_dict() for item in names],
-            }
-        )
+        document = {"projections": [item.to_dict() for item in projections]}
+        terminal.print_json(document | {"names": [name.to_dict() for name in names]})
     elif not projections:
-        terminal.note("There are no projections yet; `isosketch create` makes one.")
+        terminal.note("There are no projections yet. `isosketch create` makes one.")
     else:
         teams = {projection.team for projection in projections} | {name.team for name in names}
-        pointing: dict[str, list[str]] = {}
+        labels: dict[str, list[str]] = defaultdict(list)
         for name in names:
-            label = f"{name.team}:" * (len(teams) > 1) + f"{name.name}@{name.version}"
-            pointing.setdefault(name.projection_id, []).append(label)
-        terminal.table(
-            ["id", "projection", "names"],
-            [
-                (item.id, views.outline(item.spec), " ".join(pointing.get(item.id, ())))
-                for item in projections
-            ],
-        )
+            prefix = f"{name.team}:" if len(teams) > 1 else ""
+            labels[name.projection_id].append(f"{prefix}{name.name}@{name.version}")
+        rows = [(item.id, views.outline(item.spec), " ".join(labels[item.id])) for item in projections]
+        terminal.table(["id", "projection", "names"], rows)
 
 
 @app.command()
 @grouped
 def show(
-    ref: Annotated[
-        str, typer.Argument(help="A projection's id, name or name@version, or a certificate's id.")
-    ],
+    ref: Annotated[str, argument("A projection's id, name or name@3, or a certificate's id.")],
     *,
-    save: Annotated[
-        Path | None,
-        typer.Option(help="Write a file for --spec, with any stages and matrices; or the certificate."),
-    ] = None,
-    as_json: AsJson = False,
-    service: ServiceFlags,
+    save: Annotated[Path | None, option("Write the certificate, or a complete file for --spec.")] = None,
+    as_json: options.AsJson = False,
+    service: options.ServiceFlags,
 ) -> None:
     """Show a projection, a name's history or a stored certificate."""
-    import re
-
     from isosketch.cli import documents, views
 
     with service.connect() as client:
@@ -130,15 +115,10 @@ def show(
             certificate = client.certificate(ref)
             if save:
                 documents.write_json(save, certificate.to_dict())
-            return (
-                terminal.print_json(certificate.to_dict()) if as_json else views.show_certificate(certificate)
-            )
+            views.print_result(certificate, views.show_certificate, as_json)
+            return
         projection = client.get(ref)
         name = None if ref == projection.id else client.get_name(ref.partition("@")[0])
         if save:
             documents.write_json(save, documents.spec_document(client.local(projection)))
-    return (
-        terminal.print_json(_document(projection, name))
-        if as_json
-        else views.show_projection(projection, name)
-    )
+    _print_projection(projection, name, as_json)

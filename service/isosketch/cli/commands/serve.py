@@ -1,37 +1,32 @@
 """``isosketch serve``."""
 
 import os
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from isosketch.cli.storage import read_settings
+from isosketch.cli.options import grouped, option
+from isosketch.cli.storage import StorageFlags
 
 app = typer.Typer()
 
 
 @app.command()
+@grouped
 def serve(
-    host: Annotated[str | None, typer.Option(help="Address to listen on.", show_default="127.0.0.1")] = None,
-    port: Annotated[int | None, typer.Option(help="0 picks a free one.", show_default="8000")] = None,
-    data_dir: Annotated[
-        Path | None,
-        typer.Option(help="Where the embedded Redis keeps its files.", show_default="isosketch-data"),
-    ] = None,
-    redis_url: Annotated[str | None, typer.Option(help="Use this Redis, not the embedded one.")] = None,
-    workers: Annotated[int | None, typer.Option(help="Worker processes.", show_default="1")] = None,
-    no_auth: Annotated[
-        bool, typer.Option("--no-auth", help="Listen beyond loopback although there are no API keys.")
-    ] = False,
+    *,
+    host: Annotated[str | None, option("The address to listen on.", show_default="127.0.0.1")] = None,
+    port: Annotated[int | None, option("The port. 0 picks a free one.", show_default="8000")] = None,
+    storage: StorageFlags,
+    workers: Annotated[int | None, option("The number of worker processes.", show_default="1")] = None,
+    no_auth: Annotated[bool, option("Listen beyond loopback even without API keys.", "--no-auth")] = False,
 ) -> None:
-    """Run the HTTP service. Every option, and every limit, is also an ISOSKETCH_* variable."""
-    # Before NumPy loads, so that no worker starts a pool of BLAS threads that it will never use.
+    """Run the HTTP service. Each option and each limit can also be set by an ISOSKETCH_* variable."""
+    # These must be set before NumPy loads. Otherwise each worker starts BLAS threads that it never uses.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
 
     from isosketch.api import server
     from isosketch.api.settings import Settings
 
-    options = {"host": host, "port": port, "workers": workers, "no_auth": no_auth or None}
-    server.serve(read_settings(Settings, data_dir=data_dir, redis_url=redis_url, **options))
+    server.serve(storage.settings(Settings, host=host, port=port, workers=workers, no_auth=no_auth or None))

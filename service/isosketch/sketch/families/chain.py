@@ -81,7 +81,7 @@ def stage_specs(ids: Sequence[str], parts: Parts) -> list[Spec]:
     for stage_id in ids:
         stage = parts.get(stage_id)
         if stage is None or isinstance(stage, bytes):
-            raise InvalidSpec(f"parts lacks the spec of the chain's stage {stage_id}")
+            raise InvalidSpec(f"parts lacks the spec of the chain's stage {stage_id}", missing_part=stage_id)
         if stage.id != stage_id:
             raise InvalidSpec(f"the spec given for stage {stage_id} has id {stage.id}")
         if stage.stages:

@@ -56,7 +56,7 @@ class _MatrixTransform(IntegerTransform):
 def _stored_bytes(address: str, dims: tuple[int, int], parts: Parts) -> bytes:
     stored = parts.get(address)
     if not isinstance(stored, bytes):
-        raise InvalidSpec(f"parts lacks the bytes of the stored matrix {address}")
+        raise InvalidSpec(f"parts lacks the bytes of the stored matrix {address}", missing_part=address)
     if (shape := stored_shape(stored)) != dims:
         raise InvalidSpec(
             f"{address} maps {shape[1]} values to {shape[0]}; the spec says {dims[1]} to {dims[0]}"
