@@ -1,4 +1,4 @@
-"""Load sketches of each output type into FAISS, and search them. Needs faiss-cpu, and no service."""
+"""Load sketches of each output type into FAISS, and search them. It needs faiss-cpu, but no service."""
 
 import faiss
 import numpy as np
@@ -12,7 +12,7 @@ embeddings = sample.load()
 queries, corpus = embeddings[::10], np.delete(embeddings, slice(None, None, 10), axis=0)
 true_neighbors = np.argsort(-queries @ corpus.T, axis=1)[:, :10]
 
-# Each index keeps the values exactly as they come, and none needs training.
+# Each index stores the values unchanged, and none needs training.
 SQ, INNER_PRODUCT = faiss.ScalarQuantizer, faiss.METRIC_INNER_PRODUCT
 indexes = {
     "float32": faiss.IndexFlatIP(OUTPUT_DIM),

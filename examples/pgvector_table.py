@@ -1,6 +1,6 @@
-"""Fit 3,072-dimensional embeddings into pgvector's indexes, which stop at 2,000, in each output type.
+"""Index 3,072-dimensional embeddings in pgvector, whose limit is 2,000 dimensions, with each output type.
 
-Needs psycopg, and in DATABASE_URL a PostgreSQL that has pgvector 0.7 or later. Its tables are temporary.
+It needs psycopg. DATABASE_URL must name a PostgreSQL with pgvector 0.7 or later. The tables are temporary.
 """
 
 import json
@@ -24,7 +24,7 @@ COLUMNS = {
     "bits": ("bit(2000)", "bit_hamming_ops", "<~>"),
 }
 
-# A stand-in for a large model's embeddings: the sample's, turned into 3,072 dimensions, angles kept.
+# To stand in for a large model, rotate the sample into 3,072 dimensions. A rotation keeps every angle.
 rotation, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(3072, 384)))
 embeddings = (sample.load()[:400] @ rotation.T).astype(np.float32)
 queries, corpus = embeddings[::10], np.delete(embeddings, slice(None, None, 10), axis=0)
@@ -32,7 +32,7 @@ true_neighbors = np.argsort(-queries @ corpus.T, axis=1)[:, :10]
 
 
 def literal(sketch):
-    """A query's sketch as pgvector reads it."""
+    """Write a query's sketch as text that pgvector reads."""
     if sketch.dtype == np.uint8:
         return "".join(map(str, np.unpackbits(sketch, count=2000)))
     return json.dumps(sketch.tolist())
