@@ -6,8 +6,7 @@ import itertools
 import os
 from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
-from types import SimpleNamespace
-from typing import IO, Any
+from typing import IO
 
 from isosketch.batch import Batch
 from isosketch.errors import InvalidOption, IsosketchError, UnsupportedFormat, quote
@@ -17,9 +16,7 @@ from isosketch.formats.options import NO_OPTIONS, ReadOptions
 from isosketch.formats.reading import Chunk, ReadState, assemble, gather
 from isosketch.formats.text.decoding import file_buffers
 from isosketch.formats.writing import OutputFile, Writer
-from isosketch.sketch.outputs import CODECS, Codec
-
-__all__ = ["ReadOptions", "check_output"]
+from isosketch.sketch.outputs import Codec
 
 _WRITTEN = {extension: entry for name, entry in FORMATS.items() for extension in (name, *entry.extensions)}
 _READ = _WRITTEN | {name: entry for entry in FORMATS.values() for name in entry.read_only_extensions}
@@ -148,20 +145,12 @@ def read_vectors(path: StrPath, **options: object) -> Batch:
 
 @contextlib.contextmanager
 def open_output(
-    path: StrPath,
-    codec: Codec | None = None,
-    *,
-    inputs: Iterable[StrPath] = (),
-    file_format: str | None = None,
-    **old: Any,
+    path: StrPath, codec: Codec, *, inputs: Iterable[StrPath] = (), file_format: str | None = None
 ) -> Iterator[Writer]:
     """Open a writer for rows of ``codec``. The file appears only if the block ends without an error.
 
     ``path`` must not be the same file as any of ``inputs``.
     """
-    if codec is None:
-        spec: Any = SimpleNamespace(output_dim=old["output_dim"], id=old["projection_id"])
-        codec = CODECS[old["output_type"]](spec)
     inputs = list(inputs)
     folder = check_output(path, inputs).parent
     entry = _choose_format(Path(path), file_format, _WRITTEN, "--output-format")
