@@ -14,8 +14,6 @@ from isosketch.models.base import (
     Options,
     PointCount,
 )
-from isosketch.models.calibration import CalibrateOptions as CalibrateOptions
-from isosketch.models.calibration import Calibration as Calibration
 
 Positive = Annotated[float, Field(ge=1e-300, le=1e300), NUMBER]
 Distances = Literal["squared", "plain"]
