@@ -11,7 +11,7 @@ from isosketch.formats import FORMATS
 from isosketch.formats.atomic import atomic_file
 from isosketch.formats.files import open_batches, open_output, read_file
 from isosketch.formats.options import ReadOptions
-from isosketch.sketch.outputs import Bits
+from isosketch.sketch.outputs.bits import Bits
 from tests.support import needs
 from tests.support.codecs import codec
 

@@ -10,16 +10,17 @@ from pathlib import Path
 import rfc8785
 
 from tests.sketch import reference
-from tests.sketch.projection_vectors import other_projections, seeded_projections
+from tests.sketch.projection_vectors import other_projections, seeded_projections, trellis_projections
 from tests.sketch.reference import Reference
 from tests.sketch.refusal_vectors import refused_rows, refused_specs
-from tests.sketch.specs import identify, spec
+from tests.sketch.specs import identify, spec, trellis
 
 PATH = Path(__file__).parents[2] / "docs/format-vectors.json"
 
 
 def specs():
     small = {"input_dim": 9, "output_dim": 4, "seed": 7}
+    coded = {"input_dim": 16, "output_type": "trellis", "seed": 7}
     for given, canonical in [
         (small, spec("orthogonal", 9, 4)),
         (small | {"seed": "007", "metric": "euclidean", "density": None}, spec("orthogonal", 9, 4)),
@@ -36,6 +37,11 @@ def specs():
         (small | {"family": "achlioptas", "density": 1e-7}, spec("achlioptas", 9, 4, density=1e-7)),
         (small | {"output_type": "int8"}, spec("orthogonal", 9, 4, output_type="int8")),
         (small | {"output_type": "int8", "output_dim": 200}, spec("gaussian", 9, 200, output_type="int8")),
+        (coded, trellis("orthogonal", 16, 16, 4)),
+        (coded | {"input_dim": 4097, "bits_per_dim": 0.5}, trellis("hadamard", 4097, 4097, 0.5)),
+        (coded | {"output_dim": 17, "bits_per_dim": 2.0}, trellis("gaussian", 16, 17, 2)),
+        (coded | {"input_dim": 2**20 + 1, "output_dim": 16}, trellis("gaussian", 2**20 + 1, 16, 4)),
+        (coded | {"center": [-0.0, 0.1] * 8}, trellis("orthogonal", 16, 16, 4, [0.0, 0.1] * 8)),
     ]:
         yield {"given": given, "canonical": rfc8785.dumps(canonical).decode(), "id": identify(canonical)}
 
@@ -66,7 +72,7 @@ def build():
         "cauchy": [{"word": str(word), "value": reference.cauchy(word)} for word in words + edges],
         "specs": list(specs()),
         "streams": list(streams()),
-        "projections": [*seeded_projections(), *other_projections()],
+        "projections": [*seeded_projections(), *other_projections(), *trellis_projections()],
         "refused_specs": list(refused_specs()),
         "refused_rows": list(refused_rows()),
     }

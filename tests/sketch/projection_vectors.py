@@ -4,9 +4,9 @@ import hashlib
 import math
 import struct
 
-from tests.sketch import reference
+from tests.sketch import reference, trellis_reference
 from tests.sketch.reference import Reference
-from tests.sketch.specs import SEEDED, chain, identify, show_parts, spec, stored_matrix
+from tests.sketch.specs import SEEDED, chain, identify, show_parts, spec, stored_matrix, trellis
 
 
 def numbers(count, label):
@@ -122,3 +122,29 @@ def other_projections():
     yield projection("chain", canonical, [numbers(70, "c")], named)
     canonical, named = chain([fitted, spec("gaussian", 3, 9)], parts, metric="cosine", output_type="int8")
     yield projection("chain, cosine and int8", canonical, [numbers(5, "c")], named)
+
+
+def trellis_projections():
+    for bits in trellis_reference.SHAPES:
+        canonical, row = trellis("orthogonal", 21, 21, bits, metric="cosine"), numbers(21, "trellis")
+        item = projection(f"trellis, {bits} bits, step by step", canonical, [row])
+        sketch, _ = Reference(canonical).direction_sketch(row)
+        steps = {"sketch": struct.pack("<21f", *sketch).hex(), **trellis_reference.trace(sketch, bits)}
+        yield item | {"trellis": steps | {"decoded": trellis_reference.decode(steps["symbols"], bits, 21)}}
+        yield projection(f"trellis, {bits} bits, hard rows", trellis("hadamard", 75, 75, bits), hard_rows(75))
+        yield projection(
+            f"trellis, {bits} bits, narrowest", trellis("gaussian", 9, 16, bits), [numbers(9, "n")]
+        )
+        canonical = trellis("hadamard", 384, 301, bits, metric="cosine")
+        yield projection(f"trellis, {bits} bits, 384 to 301", canonical, [numbers(384, "w")])
+    center = [value / 8 for value in numbers(24, "center")]
+    rows = [numbers(24, "t"), center, {"indices": [3], "values": [2]}, [3e37] * 24]
+    yield projection("trellis, centre", trellis("orthogonal", 24, 24, 2, center), [*rows, [0] * 24])
+    yield projection(
+        "trellis, centre and cosine", trellis("orthogonal", 24, 17, 3, center, metric="cosine"), rows
+    )
+    # One input gives a sketch with a single large value, or with equal ones: clamped targets, and many ties.
+    for family, options in (("sparse", {"nonzeros": 1}), ("rademacher", {})):
+        for bits in (0.5, 3, 4):
+            canonical = trellis(family, 2, 48, bits, **options)
+            yield projection(f"trellis, {bits} bits, {family}", canonical, [[1, 0], [1, 1], [1, -1]])

@@ -3,6 +3,7 @@
 Specs are dicts in canonical form. A row is a dict from column to value, so that it can be of any width.
 """
 
+import base64
 import bisect
 import hashlib
 import math
@@ -12,6 +13,8 @@ from importlib import resources
 
 import rfc8785
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+from tests.sketch import trellis_reference
 
 TABLE = resources.files("isosketch.sketch").joinpath("normal_thresholds.bin").read_bytes()
 THRESHOLDS = struct.unpack("<32767Q", TABLE)
@@ -53,13 +56,18 @@ def to_integers(row):
     return exponent, {i: round(value / 2.0 ** (exponent - 24)) for i, value in row.items()}
 
 
-def unit_length(row):
+def length_of(row):
     squares = 0.0
     for i in sorted(row):
         squares = squares + row[i] * row[i]
-    if squares == 0:
+    return math.sqrt(squares)
+
+
+def unit_length(row):
+    length = length_of(row)
+    if length == 0:
         raise Refused("zero row")
-    return {i: f32(value / math.sqrt(squares)) for i, value in row.items()}
+    return {i: f32(value / length) for i, value in row.items()}
 
 
 class Reference:
@@ -195,7 +203,22 @@ class Reference:
         }
         return unit_length(row) if self.spec.get("metric") == "cosine" else row
 
+    def direction_sketch(self, row):
+        """What a trellis code encodes, and the bytes of the length if that is stored."""
+        row, stored = self.read(row), b""
+        if "center" in self.spec:
+            center = struct.unpack(f"<{self.d}f", base64.b64decode(self.spec["center"]))
+            row = {i: f32(row.get(i, 0.0) - center[i]) for i in range(self.d)}
+        if "center" in self.spec or self.spec.get("metric") != "cosine":
+            stored = struct.pack("<f", f32(length_of(row)))
+            row = unit_length(row) if length_of(row) else row
+        sketch = self.multiply(row)
+        return [sketch[j] for j in range(self.k)], stored
+
     def project(self, row):
+        if self.spec.get("output_type") == "trellis":
+            sketch, stored = self.direction_sketch(row)
+            return trellis_reference.encode(sketch, self.spec["bits_per_dim"]) + stored
         sketch = self.multiply(self.read(row))
         if self.spec.get("metric") == "cosine":
             sketch = unit_length(sketch)

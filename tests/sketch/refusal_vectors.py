@@ -1,7 +1,7 @@
 """The test vectors that must be refused."""
 
 from tests.sketch.reference import Reference
-from tests.sketch.specs import chain, identify, show_parts, spec, stored_matrix
+from tests.sketch.specs import chain, identify, show_parts, spec, stored_matrix, trellis
 
 
 def refused_specs():
@@ -35,6 +35,21 @@ def refused_specs():
         "int8_range without int8": {"int8_range": 1},
     }.items():
         yield {"why": why, "spec": spec("gaussian", 9, 4) | change}
+    for why, change in {
+        "a trellis code that is too narrow": {"output_dim": 15},
+        "unknown bits_per_dim": {"bits_per_dim": 5},
+        "a string for bits_per_dim": {"bits_per_dim": "2"},
+        "a boolean for bits_per_dim": {"bits_per_dim": True},
+        "bits_per_dim without trellis": {"output_type": "int8"},
+        "a centre without trellis": {"output_type": None, "bits_per_dim": None, "center": [0, 0]},
+        "a centre of another length": {"center": [0, 0, 0]},
+        "a centre with a NaN": {"center": "AACAPwAAwH8="},
+        "a centre past float32": {"center": [0, 1e39]},
+        "a centre that is not base64": {"center": "AACAPw AAgD8="},
+        "a centre with a boolean": {"center": [0.5, True]},
+        "cauchy as trellis": {"family": "cauchy"},
+    }.items():
+        yield {"why": why, "spec": trellis("gaussian", 2, 16, 2) | change}
     first, second = spec("gaussian", 9, 4), spec("gaussian", 4, 2)
     inner, inner_parts = chain([first, second])
     stored, parts = stored_matrix([[1, 2]], [0])
@@ -45,6 +60,7 @@ def refused_specs():
         "a chain as a stage": chain([inner, spec("gaussian", 2, 2)], inner_parts),
         "a chain with other dimensions than its stages": (inner | {"output_dim": 3}, inner_parts),
         "a stage that is not the one named": (inner, inner_parts | {identify(first): first | {"seed": "8"}}),
+        "a chain as trellis": chain([first, spec("gaussian", 4, 16)], output_type="trellis"),
         "a seed on a matrix": (stored | {"seed": "1"}, parts),
         "a matrix of other dimensions": (stored | {"input_dim": 3}, parts),
         "bytes that are not the matrix named": (
@@ -73,5 +89,7 @@ def refused_rows():
         ("cosine of a zero sketch", plain | {"metric": "cosine"}, [signs[0], -signs[1]]),
         ("past float16", plain | {"output_type": "float16"}, [65520, 0]),
         ("past twice the int8 range", spec("rademacher", 2, 1, output_type="int8"), [2.01, 0]),
+        ("a length past float32", trellis("gaussian", 2, 16, 2), [3e38, 3e38]),
+        ("too far from the centre", trellis("gaussian", 2, 16, 2, [-3e38, 0]), [3e38, 0]),
     ]:
         yield {"why": why, "spec": canonical, "row": row}

@@ -1,5 +1,6 @@
 """Specs in canonical form, and their parts, made without the package."""
 
+import base64
 import hashlib
 import math
 import struct
@@ -22,6 +23,12 @@ def spec(family, d, k, seed=7, **options):
     if options.get("output_type") == "int8":
         fields["int8_range"] = min(1, 4 / math.sqrt(k)) if family in SEEDED else 1
     return fields | defaults.get(family, {}) | options
+
+
+def trellis(family, d, k, bits_per_dim, center=None, **options):
+    if center is not None:
+        options["center"] = base64.b64encode(struct.pack(f"<{len(center)}f", *center)).decode()
+    return spec(family, d, k, output_type="trellis", bits_per_dim=bits_per_dim, **options)
 
 
 def identify(canonical):

@@ -1,7 +1,9 @@
 """Known answers: the package, the reference and the published file agree."""
 
+import hashlib
 import json
 import struct
+from importlib import resources
 
 import mpmath
 import numpy as np
@@ -111,3 +113,5 @@ def test_the_format_page_quotes_the_true_table_hash_and_id():
     spec = Spec.parse({"family": "gaussian", "input_dim": 4, "output_dim": 2, "seed": 42})
     assert f"{spec.canonical().decode()}\n{spec.id}" in page
     assert normal.TABLE_SHA256 in page
+    points = resources.files("isosketch.sketch").joinpath("trellis_points.json").read_bytes()
+    assert hashlib.sha256(points).hexdigest() in page

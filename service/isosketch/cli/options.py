@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # These repeat models/spec_fields.py, so that --help does not wait for pydantic. A test compares them.
 Metric = Literal["euclidean", "cosine", "l1"]
-OutputType = Literal["float32", "float16", "int8", "bits"]
+OutputType = Literal["float32", "float16", "int8", "bits", "trellis"]
 
 
 def option(text: str, *names: str, **settings: Any) -> Any:

@@ -104,3 +104,18 @@ class Reconstruction(NamedTuple):
     vectors: Dense
     residuals: NDArray[np.float64]
     converged: NDArray[np.bool_]
+
+
+class DistanceEstimates(NamedTuple):
+    """Distances from original vectors to stored sketches. Each array has the shape (queries, sketches).
+
+    Attributes:
+        estimate: The squared Euclidean distance, 1 − cosine, or the ℓ1 distance. It is unbiased, so it can
+            be slightly negative for rows that are almost equal.
+        low: The lower limit of the true distance, or None where the family has no known law.
+        high: The upper limit, or None.
+    """
+
+    estimate: NDArray[np.float64]
+    low: NDArray[np.float64] | None
+    high: NDArray[np.float64] | None

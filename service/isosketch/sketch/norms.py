@@ -2,10 +2,10 @@
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 
 from isosketch.batch import (
     Batch,
-    Sparse,
     bad_value,
     row_of,
 )
@@ -25,20 +25,24 @@ def check_finite(batch: Batch) -> None:
     raise bad_value(row_of(batch.indptr, entry), int(batch.indices[entry]), values[entry])
 
 
-def unit_rows(batch: Batch) -> Batch:
-    """Each row divided by its length, in the format's order of operations. A zero row is an error."""
+def directions(batch: Batch) -> tuple[Batch, NDArray[np.float64]]:
+    """Each row divided by its length, in the format's order of operations, and the lengths. 0 stays 0."""
     if isinstance(batch, np.ndarray):
         values, starts = batch.reshape(-1), np.arange(len(batch) + 1) * batch.shape[1]
     else:
         values, starts = batch.data, batch.indptr.astype(np.int64)
-    scaled = np.empty(values.size, dtype=np.float32)
-    row = lengths.normalize(frozen(values), frozen(starts), scaled)
-    if row >= 0:
+    scaled, found = np.empty(values.size, dtype=np.float32), np.empty(batch.shape[0])
+    if lengths.normalize(frozen(values), frozen(starts), scaled, found) >= 0:
         check_finite(batch)
-        raise InvalidBatch(
-            'the vector is all zeros, so it has no direction, and metric "cosine" needs one', row=row
-        )
     if isinstance(batch, np.ndarray):
-        return scaled.reshape(batch.shape)
-    unit: Sparse = scipy.sparse.csr_array((scaled, batch.indices, batch.indptr), shape=batch.shape)
-    return unit
+        return scaled.reshape(batch.shape), found
+    return scipy.sparse.csr_array((scaled, batch.indices, batch.indptr), shape=batch.shape), found
+
+
+def unit_rows(batch: Batch) -> Batch:
+    """Each row divided by its length. A zero row is an error."""
+    units, found = directions(batch)
+    if not found.all():
+        problem = 'the vector is all zeros, so it has no direction, and metric "cosine" needs one'
+        raise InvalidBatch(problem, row=int(found.argmin()))
+    return units

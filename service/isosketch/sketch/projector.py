@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
-from isosketch.batch import Batch, as_batch, shaped_like
+from isosketch.batch import Batch, Dense, as_batch, shaped_like
 from isosketch.errors import InvalidBatch, InvalidOption
+from isosketch.models.operations import DistanceEstimates
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.families.chain import ChainTransform, stage_specs
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.kernels.lengths import first_not_finite
-from isosketch.sketch.norms import check_finite, unit_rows
+from isosketch.sketch.norms import check_finite
+from isosketch.sketch.search import Neighbors, Search, all_distances, miss_chance, search_exactly
 from isosketch.sketch.spec import NO_PARTS, Parts, Spec
 from isosketch.sketch.transform import MatrixCost, Transform
 from isosketch.work import cancellable
@@ -49,7 +51,7 @@ class Projector:
         self.stages: tuple[Projector, ...] = tuple(
             Projector(stage, given) for stage in stage_specs(self.spec.stages or (), given)
         )
-        family = FAMILIES[self.spec.family]
+        self._codec, family = self.spec.codec, FAMILIES[self.spec.family]
         self._transform: Transform
         if self.stages:
             # A ready Spec has not yet been checked against these stages.
@@ -79,8 +81,8 @@ class Projector:
             checkpoint: A function that is called now and then during long work. It can raise to stop it.
 
         Returns:
-            Sketches of shape (n, output_dim), in the dtype of ``output_type``. ``bits`` are packed eight
-            to a uint8.
+            Sketches of shape (n, output_dim), in the dtype of ``output_type``. ``bits`` and ``trellis``
+            give rows of bytes instead, of shape (n, spec.codec.width).
 
         Raises:
             InvalidBatch: A row has the wrong length, holds a NaN or an infinity, is zero under ``cosine``,
@@ -88,13 +90,86 @@ class Projector:
         """
         batch = as_batch(vectors, self.spec.input_dim)
         with cancellable(checkpoint):
-            sketches = self._transform.apply(unit_rows(batch) if self.spec.metric == "cosine" else batch)
+            return shaped_like(vectors, self._codec.project(batch, self._apply))
+
+    def _apply(self, batch: Batch) -> Dense:
+        sketches = self._transform.apply(batch)
         entry = first_not_finite(frozen(sketches.reshape(-1)))
         if entry >= 0:
             check_finite(batch)
             row = entry // self.spec.output_dim
             raise InvalidBatch("its sketch overflows float32 (±3.4e38); scale it down", row=row)
-        return shaped_like(vectors, self.spec.codec.finish(sketches))
+        return sketches
+
+    def distances(self, queries: Any, sketches: Any, confidence: float = 0.99) -> DistanceEstimates:
+        """Estimate the distance from each query to the vector behind each sketch.
+
+        A distance is the squared Euclidean distance, or 1 − cosine under ``cosine`` and for ``bits``.
+
+        Args:
+            queries: Original vectors, of shape (queries, input_dim). One vector counts as one row.
+            sketches: What ``project`` returned, or the bytes of each of its rows.
+            confidence: The chance, over the seed, that one true distance is within its ``low`` and ``high``.
+
+        Returns:
+            ``estimate``, ``low`` and ``high``, each of shape (queries, sketches). The limits are None unless
+            the family is ``orthogonal``, ``hadamard`` or ``gaussian``.
+
+        Raises:
+            InvalidBatch: A query cannot be projected, or the sketches have another width or type.
+            InvalidOption: ``confidence`` is not between 0 and 1.
+
+        Example:
+            >>> projector = Projector({"input_dim": 64, "output_type": "trellis", "seed": 1})
+            >>> found = projector.distances(np.zeros(64), projector.project(np.full((1, 64), 0.25)))
+            >>> found.estimate
+            array([[4.]])
+        """
+        batch, rows = self._queries(queries), self._codec.as_rows(sketches)
+        return all_distances(self._codec, self._apply, batch, rows, miss_chance(confidence))
+
+    def search(
+        self, queries: Any, sketches: Any, k: int = 10, originals: Any = None, confidence: float = 0.99
+    ) -> Neighbors:
+        """Find the k sketches whose vectors are nearest to each query.
+
+        Args:
+            queries: Original vectors, of shape (queries, input_dim). One vector counts as one row.
+            sketches: What ``project`` returned, or the bytes of each of its rows. A memory map works.
+            k: The number of neighbours. With fewer sketches than this, all of them are returned.
+            originals: The vectors behind the sketches: an array, a memory map, or a function from rising
+                row numbers to rows. Only the rows that the intervals cannot rule out are read, and the
+                result is the true top k. A family that has no intervals reads every row.
+            confidence: With ``originals``, the chance that one query gets exactly its true top k.
+
+        Returns:
+            ``indices`` and ``distances`` of shape (queries, k), nearest first, and ``reads``, the number of
+            original rows that were read for all queries together.
+
+        Raises:
+            InvalidBatch: A query cannot be projected, or the sketches or originals have the wrong shape.
+            InvalidOption: ``k`` or ``confidence`` is out of range, or ``originals`` is given for a stored
+                matrix or a chain.
+
+        Example:
+            >>> vectors = np.random.default_rng(0).normal(size=(1000, 64))
+            >>> projector = Projector({"input_dim": 64, "output_type": "trellis", "seed": 1})
+            >>> projector.search(vectors[:3], projector.project(vectors), k=1).indices.tolist()
+            [[0], [1], [2]]
+        """
+        miss = miss_chance(confidence)
+        if originals is not None:
+            batch, rows = self._queries(queries), self._codec.as_rows(sketches)
+            return search_exactly(self._codec, self._apply, batch, rows, k, originals, miss)
+        running = Search(self._codec, self._apply, self._queries(queries), k)
+        running.add(sketches)
+        return running.result()
+
+    def _queries(self, queries: Any) -> Batch:
+        try:
+            return as_batch(queries, self.spec.input_dim)
+        except InvalidBatch as error:
+            raise error.at(file="queries") from None
 
     def prepare(self) -> None:
         """Build the matrix now, so that the first batch does not wait for it."""
@@ -134,9 +209,14 @@ class Projector:
         work = self._transform.work(rows, nonzeros)
         if self.spec.metric == "cosine":
             work += 2 * (batch.size + rows * self.spec.output_dim)
-        return work if self.spec.codec.lossless else work + 5 * rows * self.spec.output_dim
+        return work + self._codec.work(rows)
 
 
 def as_projector(projection: Projector | Spec | Mapping[str, Any]) -> Projector:
     """A projector from a projector or a spec. A spec without a seed is an error."""
     return projection if isinstance(projection, Projector) else Projector(Spec.parse_complete(projection))
+
+
+def search_in_chunks(projector: Projector, queries: Any, k: int) -> Search:
+    """``Projector.search`` for sketches that arrive a chunk at a time."""
+    return Search(projector._codec, projector._apply, projector._queries(queries), k)

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from isosketch.batch import Dense
 from isosketch.errors import VerificationFailed
+from isosketch.models.spec_fields import BITS_PER_DIM
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.stored import StoredMatrix, matrix_address
@@ -28,6 +29,11 @@ KNOWN_ANSWERS = {
     "float16": "378989641bfe8d72",
     "int8": "d8ea5328152e677d",
     "bits": "c399e3fd272724ae",
+    "trellis 0.5": "5755d028e673a4ba",
+    "trellis 1": "bc34599c6d820df3",
+    "trellis 2": "83d80ae0e921b32f",
+    "trellis 3": "2d8f1580f7cf79f9",
+    "trellis 4": "7e1d596251fd60a4",
     "matrix": "a7044330de5268e7",
 }
 
@@ -48,6 +54,9 @@ def known_projectors() -> Iterator[tuple[str, Projector]]:
     for output_type in ("float16", "int8", "bits"):
         options = {"family": "gaussian", "seed": 1, "metric": "cosine", "output_type": output_type}
         yield output_type, Projector(options | dims)
+    for bits_per_dim in BITS_PER_DIM:
+        coded = {"family": "hadamard", "seed": 1, "output_type": "trellis", "bits_per_dim": bits_per_dim}
+        yield f"trellis {bits_per_dim}", Projector(coded | dims)
     weights = np.resize(known_rows()[10], (_OUTPUT_DIM, _INPUT_DIM + 1))[:, 1:]
     stored = StoredMatrix(weights, np.arange(_OUTPUT_DIM) / 3).to_bytes()
     address = matrix_address(stored)

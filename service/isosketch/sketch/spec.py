@@ -12,6 +12,7 @@ from typing import Any, Literal, Never, Self
 
 import numpy as np
 import rfc8785
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from isosketch.errors import InvalidSpec, quote
@@ -20,6 +21,7 @@ from isosketch.models.base import invalid
 from isosketch.models.spec_fields import SpecFields as SpecFields
 from isosketch.sketch.families import FAMILIES, default_family
 from isosketch.sketch.families.family import Basis, Family
+from isosketch.sketch.laws import GaussianLaw
 from isosketch.sketch.outputs import CODECS, Codec
 
 Parts = Mapping[str, "Spec | bytes"]
@@ -40,12 +42,14 @@ class Spec(BaseModel):
 
     Args:
         input_dim: The length of the vectors.
-        output_dim: The number of dimensions of the sketches.
+        output_dim: The number of dimensions of the sketches. For ``trellis``, the default is input_dim.
         seed: A whole number that fixes the random matrix. The default is 128 random bits.
         family: The kind of matrix. The default is ``orthogonal`` when output_dim ≤ input_dim ≤ 4096,
             and ``gaussian`` otherwise.
         metric: ``euclidean`` (the default), ``cosine``, or ``l1`` for the family ``cauchy``.
-        output_type: ``float32`` (the default), ``float16``, ``int8`` or ``bits``.
+        output_type: ``float32`` (the default), ``float16``, ``int8``, ``bits`` or ``trellis``.
+        bits_per_dim: For ``trellis``, 0.5, 1, 2, 3 or 4 (the default).
+        center: For ``trellis``, a vector to subtract from every row, such as the mean of some rows.
         int8_range: For ``int8``, the value that becomes 127.
         density: For ``achlioptas``, the share of entries that are not zero.
         nonzeros: For ``sparse``, the number of entries in a column that are not zero.
@@ -82,6 +86,8 @@ class Spec(BaseModel):
     metric: field.Metric = _omitted_at("euclidean")
     output_type: field.OutputType = _omitted_at("float32")
     int8_range: field.Int8Range | None = _omitted_at(None)
+    bits_per_dim: field.BitsPerDim | None = _omitted_at(None)
+    center: field.Center | None = _omitted_at(None)
 
     def __init__(
         self,
@@ -94,6 +100,8 @@ class Spec(BaseModel):
         metric: field.Metric | None = None,
         output_type: field.OutputType | None = None,
         int8_range: float | None = None,
+        bits_per_dim: float | None = None,
+        center: ArrayLike | None = None,
         density: float | Literal["auto"] | None = None,
         nonzeros: int | None = None,
         matrix: str | None = None,
@@ -186,6 +194,12 @@ class Spec(BaseModel):
         return FAMILIES[self.family].basis(self)
 
     @property
+    def law(self) -> GaussianLaw | None:
+        """The law of the matrix's errors, from which intervals on distances come. None if it is not known."""
+        law = FAMILIES[self.family].law
+        return law(self.input_dim, self.output_dim) if law else None
+
+    @property
     def needs(self) -> tuple[str, ...]:
         """The addresses of the parts that this spec names."""
         return self.stages or ((self.matrix,) if self.matrix else ())
@@ -226,6 +240,8 @@ def _checked(fields: Mapping[str, Any]) -> dict[str, Any]:
 
 def _complete(given: dict[str, Any], parts: Parts | None) -> dict[str, Any]:
     """Check the fields against one another, and fill in every default."""
+    codec = CODECS[given.get("output_type", "float32")]
+    given = codec.choose_projection(given)
     family = FAMILIES[given["family"]] if "family" in given else default_family(given)
     if foreign := given.keys() - _COMMON_FIELDS - _CODEC_FIELDS.keys() - family.fields:
         name = min(foreign)
@@ -236,10 +252,10 @@ def _complete(given: dict[str, Any], parts: Parts | None) -> dict[str, Any]:
     if family.seeded and "seed" not in complete:
         complete["seed"] = str(secrets.randbits(128))
     _check_metric(family, complete)
-    codec = CODECS[complete["output_type"]]
     for name, owner in _CODEC_FIELDS.items():
         if name in complete and owner != codec.name:
             raise InvalidSpec(f"{name} needs output_type {owner}; found {codec.name}")
+    codec.check(family, complete)
     return codec.defaults(family, complete["output_dim"]) | complete
 
 

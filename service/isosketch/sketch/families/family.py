@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from isosketch.errors import InvalidSpec
 from isosketch.models.spec_fields import MAX_INPUT_DIM, FamilyName, Metric
+from isosketch.sketch.laws import GaussianLaw
 from isosketch.sketch.transform import Transform
 
 if TYPE_CHECKING:
@@ -38,6 +39,8 @@ class Family(ABC):
     """Each column can be drawn by itself, so a sparse row costs only as much as its non-zero values."""
     expands: ClassVar[bool] = True
     """``output_dim`` may be above ``input_dim``."""
+    law: ClassVar[type[GaussianLaw] | None] = None
+    """The law of the errors, where it is known well enough for intervals on single distances."""
 
     @property
     def fields(self) -> set[str]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from isosketch.sketch import normal
 from isosketch.sketch.families.family import Basis, Family
 from isosketch.sketch.integer_transform import IntegerTransform
+from isosketch.sketch.laws import GaussianLaw
 from isosketch.sketch.stream import Stream
 from isosketch.sketch.transform import Transform
 
@@ -28,6 +29,7 @@ class _GaussianTransform(IntegerTransform):
 
 class Gaussian(Family):
     name = "gaussian"
+    law = GaussianLaw
     by_column = True
 
     def basis(self, spec: Spec) -> Basis:

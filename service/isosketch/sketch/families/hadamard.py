@@ -18,6 +18,7 @@ from isosketch.sketch.kernels import butterflies
 from isosketch.sketch.kernels.butterflies import GROUP
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.kernels.lanes import LANES
+from isosketch.sketch.laws import RotationLaw
 from isosketch.sketch.stream import Stream
 from isosketch.sketch.transform import MatrixCost, Once, Transform
 from isosketch.work import BLOCK_ENTRIES, blocks
@@ -98,6 +99,8 @@ class HadamardTransform(Transform):
 
 class Hadamard(Family):
     name = "hadamard"
+    # Simulation shows this law. No theorem does.
+    law = RotationLaw
     max_input_dim = 2**20
     expands = False
 

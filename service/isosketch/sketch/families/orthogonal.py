@@ -12,6 +12,7 @@ from isosketch.sketch import normal
 from isosketch.sketch.families.family import Basis, Family
 from isosketch.sketch.integer_transform import IntegerTransform
 from isosketch.sketch.kernels import reflections
+from isosketch.sketch.laws import RotationLaw
 from isosketch.sketch.stream import Stream
 from isosketch.sketch.transform import MatrixCost, Transform
 from isosketch.work import BLOCK_ENTRIES, blocks, indices_of
@@ -48,6 +49,7 @@ class OrthogonalTransform(IntegerTransform):
 
 class Orthogonal(Family):
     name = "orthogonal"
+    law = RotationLaw
     max_input_dim = 2**20
     expands = False
 

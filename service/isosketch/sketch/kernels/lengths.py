@@ -52,16 +52,22 @@ def row_units(rows: NDArray[np.float32]) -> NDArray[np.float64]:
 
 
 @kernel
-def normalize(values: NDArray[np.float32], starts: NDArray[np.int64], out: NDArray[np.float32]) -> int:
-    """Divide each run of values by its length. Returns the first row that has no finite length, or -1."""
+def normalize(
+    values: NDArray[np.float32],
+    starts: NDArray[np.int64],
+    out: NDArray[np.float32],
+    lengths: NDArray[np.float64],
+) -> int:
+    """Divide each run of values by its length, unless that is 0. Returns the first row not finite, or -1."""
     for row in range(starts.size - 1):
         source, target = values[starts[row] : starts[row + 1]], out[starts[row] : starts[row + 1]]
         total = 0.0
         for i in range(source.size):
             total += np.float64(source[i]) * np.float64(source[i])
-        if not 0.0 < total < math.inf:
+        if not total < math.inf:
             return row
-        length = math.sqrt(total)
+        lengths[row] = math.sqrt(total)
+        divisor = lengths[row] if total else 1.0
         for i in range(source.size):
-            target[i] = np.float32(np.float64(source[i]) / length) + np.float32(0)
+            target[i] = np.float32(np.float64(source[i]) / divisor) + np.float32(0)
     return -1

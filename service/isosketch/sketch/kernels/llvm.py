@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-INT16, INT32, INT64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
+INT8, INT16, INT32, INT64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 FLOAT32, FLOAT64 = ir.FloatType(), ir.DoubleType()
 _cgutils = cast(Any, cgutils)
 
@@ -52,6 +52,10 @@ class Emitter:
     def accumulator(self, kind: Any) -> Any:
         """A variable that starts at zero, and that LLVM keeps in registers."""
         return _cgutils.alloca_once_value(self.ops, kind(None))
+
+    def when(self, value: Any, wanted: int) -> Any:
+        """A block that runs only if the run-time integer ``value`` is ``wanted``."""
+        return self.ops.if_then(self.ops.icmp_signed("==", value, INT64(wanted)))
 
     @contextmanager
     def loop(self, start: Any, stop: Any) -> Iterator[Any]:

@@ -1,0 +1,312 @@
+"""Decoding trellis codes, and their inner products with queries that are rounded to 16 bits.
+
+All sums are exact integers, so the vector instructions and the plain loops give the same results.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from isosketch.sketch.kernels.compile import AVX2, kernel
+from isosketch.sketch.kernels.llvm import INT8, INT16, INT32, INT64, Emitter, inline, vector
+from isosketch.sketch.trellis_code import POINT_COUNT, WINDOW_BITS, Rate, window_hashes
+
+VALUES_A_VECTOR = 16
+_STEPS_A_VECTOR = 32
+# Rows are decoded this many at a time, so that they stay in the first-level cache while the queries pass.
+_BLOCK_ROWS = 12
+_TILE_ROWS = 4
+_BYTES = vector(INT8, _STEPS_A_VECTOR)
+
+
+class Tables(NamedTuple):
+    """The points of one rate, arranged for decoding."""
+
+    symbol_bits: int
+    by_window: NDArray[np.int8]
+    """Shape (value, window)."""
+    hashes: NDArray[np.uint8]
+    """Shape (age of a symbol, 32): what each symbol adds to the hash, in both halves of a vector."""
+    quarters: NDArray[np.int8]
+    """Shape (value, 4, 32): the first 64 points, 16 at a time, each XORed with the 16 before."""
+
+
+def tables(rate: Rate, points: NDArray[np.int8]) -> Tables:
+    bits, hashes = rate.symbol_bits, window_hashes(rate.symbol_bits)
+    symbols = np.arange(_STEPS_A_VECTOR) % 2**bits
+    by_age = np.stack([hashes[symbols << bits * age] for age in range(WINDOW_BITS // bits)])
+    quarters = points[: POINT_COUNT // 2].T.reshape(-1, 4, 16).copy()
+    quarters[:, 1:] ^= quarters[:, :-1].copy()
+    return Tables(bits, points[hashes].T.copy(), by_age, np.tile(quarters, 2))
+
+
+def _look_up(emit: Emitter, table: Any, offset: Any, indices: Any) -> Any:
+    """Each index's entry in a table of 16, or zero for a negative index."""
+    return emit.call("llvm.x86.avx2.pshuf.b", _BYTES, emit.load(table, offset, _BYTES), indices)
+
+
+@inline
+def _unpack(
+    emit: Emitter, symbol_bits: Any, rows: Any, start: Any, vectors: Any, symbols: Any, place: Any
+) -> None:
+    """Write one byte for each symbol of the row at ``start``."""
+    pairs = vector(INT16, _STEPS_A_VECTOR)
+    for bits in (3, 4):
+        with emit.when(symbol_bits, bits), emit.loop(0, vectors) as n:
+            packed = emit.load(rows, emit.index(n, 4 * bits, start), vector(INT8, 16))
+            if bits == 4:
+                wide = emit.ops.zext(packed, vector(INT16, 16))
+                both = emit.ops.or_(emit.ops.lshr(wide, wide.type(4)), emit.ops.shl(wide, wide.type(8)))
+                unpacked = emit.ops.bitcast(both, _BYTES)
+            else:
+                firsts = range(0, bits * _STEPS_A_VECTOR, bits)
+                picked = emit.shuffle(
+                    packed, packed, [bit // 8 + later for bit in firsts for later in (1, 0)]
+                )
+                raised = emit.ops.shl(emit.ops.bitcast(picked, pairs), pairs([bit % 8 for bit in firsts]))
+                unpacked = emit.ops.trunc(emit.ops.lshr(raised, pairs(16 - bits)), _BYTES)
+            emit.store(
+                symbols, emit.index(n, _STEPS_A_VECTOR, place), emit.ops.and_(unpacked, _BYTES(2**bits - 1))
+            )
+
+
+@inline
+def _expand(
+    emit: Emitter,
+    symbol_bits: Any,
+    symbols: Any,
+    place: Any,
+    steps: Any,
+    hashes: Any,
+    quarters: Any,
+    values: Any,
+    out: Any,
+    start: Any,
+) -> None:
+    """Write the points of a row's symbols. The last vector runs past its end, so it is written first."""
+    ops, last = emit.ops, emit.ops.udiv(emit.index(steps, 1, -1), INT64(_STEPS_A_VECTOR))
+    for bits in (3, 4):
+        with emit.when(symbol_bits, bits), emit.loop(0, emit.index(last, 1, 1)) as n:
+            step = emit.index(ops.sub(last, n), _STEPS_A_VECTOR)
+            hashed = _BYTES(None)
+            for age in range(WINDOW_BITS // bits):
+                older = emit.load(symbols, emit.index(ops.add(step, place), 1, -age), _BYTES)
+                hashed = ops.xor(hashed, _look_up(emit, hashes, _STEPS_A_VECTOR * age, older))
+            indices = [ops.sub(ops.and_(hashed, _BYTES(63)), _BYTES(16 * quarter)) for quarter in range(4)]
+            signs = ops.sub(_BYTES(127), ops.add(hashed, hashed))
+            with emit.loop(0, values) as v:
+                point = _BYTES(None)
+                for quarter, index in enumerate(indices):
+                    point = ops.xor(point, _look_up(emit, quarters, emit.index(v, 128, 32 * quarter), index))
+                point = emit.call("llvm.x86.avx2.psign.b", _BYTES, point, signs)
+                emit.store(
+                    out, emit.index(v, steps, ops.add(start, step)), ops.sext(point, vector(INT16, 32))
+                )
+
+
+@kernel
+def _decode_with_vectors(
+    code: Tables,
+    rows: NDArray[np.uint8],
+    first: int,
+    count: int,
+    width: int,
+    symbols: NDArray[np.uint8],
+    out: NDArray[np.int16],
+) -> None:
+    symbol_bits, hashes, quarters = code.symbol_bits, code.hashes, code.quarters
+    values = quarters.shape[0]
+    steps = (width + values - 1) // values
+    vectors = (steps + _STEPS_A_VECTOR - 1) // _STEPS_A_VECTOR
+    for r in range(count):
+        _unpack(symbol_bits, rows, (first + r) * rows.shape[1], vectors, symbols, r * symbols.shape[1] + 32)
+    # The ring is closed by repeating its last symbols before its first.
+    for r in range(count):
+        for age in range(1, 4):
+            symbols[r, 32 - age] = symbols[r, 32 + steps - age]
+    for r in range(count):
+        _expand(
+            symbol_bits,
+            symbols,
+            r * symbols.shape[1] + 32,
+            steps,
+            hashes,
+            quarters,
+            values,
+            out,
+            r * out.shape[1],
+        )
+        for j in range(width, padded(width)):
+            out[r, j] = 0
+
+
+@kernel
+def _decode_plainly(
+    code: Tables, rows: NDArray[np.uint8], first: int, count: int, width: int, out: NDArray[np.int16]
+) -> None:
+    symbol_bits, by_window = code.symbol_bits, code.by_window
+    values = by_window.shape[0]
+    steps = (width + values - 1) // values
+    for r in range(count):
+        row, window = rows[first + r], np.int64(0)
+        for step in range(-3, steps):
+            bit = (step if step >= 0 else step % steps) * symbol_bits
+            two_bytes = np.int64(row[bit // 8]) << 8 | np.int64(row[bit // 8 + 1])
+            symbol = two_bytes >> (16 - symbol_bits - bit % 8) & ((1 << symbol_bits) - 1)
+            window = (window << symbol_bits | symbol) & ((1 << WINDOW_BITS) - 1)
+            if step >= 0:
+                for v in range(values):
+                    out[r, v * steps + step] = by_window[v, window]
+        for j in range(width, padded(width)):
+            out[r, j] = 0
+
+
+@kernel
+def _decode(
+    code: Tables,
+    rows: NDArray[np.uint8],
+    first: int,
+    count: int,
+    width: int,
+    symbols: NDArray[np.uint8],
+    out: NDArray[np.int16],
+) -> None:
+    # Vector loads pass the end of a row by up to 16 bytes, which the last rows of an array cannot allow.
+    safe = 0
+    if AVX2:
+        safe = max(0, min(count, rows.shape[0] - first - (16 + rows.shape[1] - 1) // rows.shape[1]))
+        _decode_with_vectors(code, rows, first, safe, width, symbols, out)
+    if safe < count:
+        _decode_plainly(code, rows, first + safe, count - safe, width, out[safe:])
+
+
+@kernel
+def padded(width: int) -> int:
+    return (width + VALUES_A_VECTOR - 1) // VALUES_A_VECTOR * VALUES_A_VECTOR
+
+
+@kernel
+def _new_block(width: int) -> tuple[NDArray[np.uint8], NDArray[np.int16]]:
+    """Room for a block's symbols and values, with margins for whole vectors."""
+    stride = padded(width) + 3 * VALUES_A_VECTOR
+    memory = np.zeros(_BLOCK_ROWS * stride + 32, dtype=np.int16)
+    skip = -np.int64(memory.ctypes.data) % 64 // 2
+    values = memory[skip : skip + _BLOCK_ROWS * stride].reshape(_BLOCK_ROWS, stride)
+    return np.zeros((_BLOCK_ROWS, padded(width) + 64), dtype=np.uint8), values
+
+
+@kernel
+def decode(code: Tables, rows: NDArray[np.uint8], out: NDArray[np.float64]) -> None:
+    """Write the direction that each row stands for, at unit length."""
+    width = out.shape[1]
+    symbols, block = _new_block(width)
+    for first in range(0, rows.shape[0], _BLOCK_ROWS):
+        count = min(_BLOCK_ROWS, rows.shape[0] - first)
+        _decode(code, rows, first, count, width, symbols, block)
+        for r in range(count):
+            squares = np.int64(0)
+            for j in range(width):
+                squares += np.int64(block[r, j]) ** 2
+            factor = 1 / math.sqrt(max(float(squares), 1.0))
+            for j in range(width):
+                out[first + r, j] = block[r, j] * factor
+
+
+def _multiply_add(emit: Emitter, one: Any, other: Any) -> Any:
+    """The products of 16 pairs of int16 values, added two by two."""
+    if AVX2:
+        return emit.call("llvm.x86.avx2.pmadd.wd", vector(INT32, 8), one, other)
+    products = emit.ops.mul(*(emit.ops.sext(side, vector(INT32, 16)) for side in (one, other)))
+    return emit.ops.add(*(emit.shuffle(products, products, list(range(odd, 16, 2))) for odd in (0, 1)))
+
+
+def _emit_sums(emit: Emitter, lines: list[Any], pairs: list[tuple[int, int]], vectors: Any) -> list[Any]:
+    """For each of the ``pairs`` of ``lines``, eight partial sums of their inner product."""
+    totals = [emit.accumulator(vector(INT32, 8)) for _ in pairs]
+    with emit.loop(0, vectors) as n:
+        loaded = [emit.load(line, emit.index(n, VALUES_A_VECTOR), vector(INT16, 16)) for line in lines]
+        for (one, other), total in zip(pairs, totals, strict=True):
+            product = _multiply_add(emit, loaded[one], loaded[other])
+            emit.ops.store(emit.ops.add(emit.ops.load(total), product), total)
+    return [emit.ops.load(total) for total in totals]
+
+
+def _across(emit: Emitter, sums: list[Any]) -> Any:
+    """Four vectors of partial sums as two halves of four totals."""
+
+    def fold(one: Any, other: Any) -> Any:
+        evens = [0, 2, 8, 10, 4, 6, 12, 14]
+        return emit.ops.add(emit.shuffle(one, other, evens), emit.shuffle(one, other, [n + 1 for n in evens]))
+
+    both = fold(fold(*sums[:2]), fold(*sums[2:]))
+    return emit.ops.add(emit.shuffle(both, both, [0, 1, 2, 3]), emit.shuffle(both, both, [4, 5, 6, 7]))
+
+
+@inline
+def _squares(emit: Emitter, block: Any, stride: Any, row: Any, vectors: Any, out: Any) -> None:
+    lines = [emit.at(block, emit.index(emit.index(row, 1, n), stride)) for n in range(_TILE_ROWS)]
+    emit.store(out, row, _across(emit, _emit_sums(emit, lines, [(n, n) for n in range(_TILE_ROWS)], vectors)))
+
+
+@inline
+def _products(
+    emit: Emitter,
+    block: Any,
+    stride: Any,
+    row: Any,
+    queries: Any,
+    query: Any,
+    count: Any,
+    vectors: Any,
+    out: Any,
+) -> None:
+    """The inner products of four rows with ``count`` queries, which is 1 or 2."""
+    lines = [emit.at(block, emit.index(emit.index(row, 1, n), stride)) for n in range(_TILE_ROWS)]
+    query_stride = emit.index(vectors, VALUES_A_VECTOR)
+    lines += [emit.at(queries, emit.index(emit.index(query, 1, n), query_stride)) for n in range(2)]
+    for at_once in (1, 2):
+        with emit.when(count, at_once):
+            pairs = [(n, _TILE_ROWS + q) for q in range(at_once) for n in range(_TILE_ROWS)]
+            sums = _emit_sums(emit, lines[: _TILE_ROWS + at_once], pairs, vectors)
+            for q in range(at_once):
+                totals = _across(emit, sums[q * _TILE_ROWS : (q + 1) * _TILE_ROWS])
+                emit.store(out, emit.index(row, 1, q * _BLOCK_ROWS), totals)
+
+
+@kernel
+def scan(
+    code: Tables,
+    rows: NDArray[np.uint8],
+    width: int,
+    queries: NDArray[np.int16],
+    row_factors: NDArray[np.float64],
+    query_factors: NDArray[np.float64],
+    out: NDArray[np.float64],
+) -> None:
+    """out[q, r] = both terms + both scales × (query q · the unit direction of row r).
+
+    Each array of factors holds the scales and then the terms. ``queries`` have ``padded(width)`` values,
+    and are short enough for every inner product to fit 32 bits.
+    """
+    symbols, block = _new_block(width)
+    stride, vectors = block.shape[1], queries.shape[1] // VALUES_A_VECTOR
+    squares, products = np.empty(_BLOCK_ROWS, dtype=np.uint32), np.empty((2, _BLOCK_ROWS), dtype=np.int32)
+    scales = np.empty(_BLOCK_ROWS)
+    for first in range(0, rows.shape[0], _BLOCK_ROWS):
+        count = min(_BLOCK_ROWS, rows.shape[0] - first)
+        _decode(code, rows, first, count, width, symbols, block)
+        for row in range(0, count, _TILE_ROWS):
+            _squares(block, stride, row, vectors, squares)
+        for r in range(count):
+            scales[r] = row_factors[0, first + r] / math.sqrt(max(np.float64(squares[r]), 1.0))
+        for query in range(0, queries.shape[0], 2):
+            at_once = min(2, queries.shape[0] - query)
+            for row in range(0, count, _TILE_ROWS):
+                _products(block, stride, row, queries, query, at_once, vectors, products)
+            for q in range(at_once):
+                scale, term = query_factors[0, query + q], query_factors[1, query + q]
+                for r in range(count):
+                    at = np.uint64(first + r)
+                    out[query + q, at] = products[q, r] * scales[r] * scale + (row_factors[1, at] + term)

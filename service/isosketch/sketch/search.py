@@ -1,0 +1,205 @@
+"""Distances from original vectors to stored sketches, and the search for the nearest."""
+
+from collections.abc import Callable, Iterator
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from isosketch.batch import Batch, as_batch
+from isosketch.errors import InvalidBatch, InvalidOption, quote
+from isosketch.models.operations import DistanceEstimates
+from isosketch.sketch.kernels.nearest import keep_least
+from isosketch.sketch.laws import Floats
+from isosketch.sketch.norms import check_finite, unit_rows
+from isosketch.sketch.outputs.codec import Apply, Codec, Estimator
+from isosketch.work import BLOCK_ENTRIES, blocks, checkpoint
+
+Indices = NDArray[np.int64]
+
+_QUERIES_AT_ONCE = 256
+# With originals, the lower limits of all rows are kept for as many queries as fit in this many entries.
+_KEPT_LIMITS = 2**22
+
+
+class Neighbors(NamedTuple):
+    """The nearest rows of each query, nearest first."""
+
+    indices: Indices
+    """Row numbers, of shape (queries, k)."""
+    distances: Floats
+    """Shape (queries, k). They are exact if the originals were given, and estimates otherwise."""
+    reads: int
+    """The original rows that were read, for all queries together."""
+
+
+def miss_chance(confidence: float) -> float:
+    if isinstance(confidence, bool) or not isinstance(confidence, Real) or not 0 < confidence < 1:
+        raise InvalidOption(f"confidence must be above 0 and below 1; found {quote(confidence)}")
+    return 1 - float(confidence)
+
+
+def check_count(k: int) -> int:
+    if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
+        raise InvalidOption(f"k must be a whole number of at least 1; found {quote(k)}")
+    return int(k)
+
+
+def _estimators(
+    codec: Codec, apply: Apply, queries: Batch, at_once: int
+) -> Iterator[tuple[slice, Estimator]]:
+    for some in blocks(queries.shape[0], 1, at_once):
+        try:
+            yield some, codec.estimator(queries[some], apply)
+        except InvalidBatch as error:
+            raise error.shifted(some.start).at(file="queries") from None
+
+
+def _scan(
+    codec: Codec, estimator: Estimator, n_queries: int, rows: NDArray[Any], miss: float | None
+) -> Iterator[tuple[slice, DistanceEstimates]]:
+    """The distances to the rows, a block at a time."""
+    # Most codecs decode a block to floats. A packed code that is scanned directly needs only its bytes.
+    row_entries = codec.width // 8 if codec.needs_float_queries else codec.spec.output_dim
+    for some in blocks(len(rows), max(4 * n_queries, row_entries), BLOCK_ENTRIES):
+        try:
+            yield some, estimator(rows[some], miss)
+        except InvalidBatch as error:
+            raise error.shifted(some.start) from None
+
+
+def all_distances(
+    codec: Codec, apply: Apply, queries: Batch, rows: NDArray[Any], miss: float
+) -> DistanceEstimates:
+    has_intervals = codec.spec.law is not None
+    tables = np.empty((3 if has_intervals else 1, queries.shape[0], len(rows)))
+    for asked, estimator in _estimators(codec, apply, queries, _QUERIES_AT_ONCE):
+        for some, found in _scan(codec, estimator, asked.stop - asked.start, rows, miss):
+            for table, values in zip(tables, found, strict=False):
+                table[asked, some] = values
+    return DistanceEstimates(*tables) if has_intervals else DistanceEstimates(tables[0], None, None)
+
+
+class Search:
+    """The nearest ``k`` rows by their estimated distances. The rows can arrive in chunks."""
+
+    def __init__(self, codec: Codec, apply: Apply, queries: Batch, k: int) -> None:
+        self._codec, self._k = codec, check_count(k)
+        self._estimators = list(_estimators(codec, apply, queries, _QUERIES_AT_ONCE))
+        self._best = np.empty((queries.shape[0], 0))
+        self._rows = np.empty((queries.shape[0], 0), np.int64)
+        self.n_rows = 0
+
+    def add(self, sketches: Any) -> None:
+        """Search more rows. They are numbered on from those before."""
+        rows = self._codec.as_rows(sketches)
+        if missing := min(self._k, self.n_rows + len(rows)) - self._best.shape[1]:
+            # Entries in falling order are a heap.
+            numbers, best, _ = self.result()
+            self._best = np.pad(best[:, ::-1], ((0, 0), (missing, 0)), constant_values=np.inf)
+            self._rows = np.pad(numbers[:, ::-1], ((0, 0), (missing, 0)))
+        for asked, estimator in self._estimators:
+            for some, found in _scan(self._codec, estimator, asked.stop - asked.start, rows, None):
+                keep_least(found.estimate, self.n_rows + some.start, self._best[asked], self._rows[asked])
+        self.n_rows += len(rows)
+
+    def result(self) -> Neighbors:
+        order = np.lexsort((self._rows, self._best))
+        return Neighbors(
+            np.take_along_axis(self._rows, order, 1), np.take_along_axis(self._best, order, 1), 0
+        )
+
+
+def search_exactly(
+    codec: Codec, apply: Apply, queries: Batch, rows: NDArray[Any], k: int, originals: Any, miss: float
+) -> Neighbors:
+    """The true nearest rows. Each of the k is lost only if its own lower limit fails."""
+    if codec.spec.seed is None:
+        raise InvalidOption(
+            f"originals needs a family with a seed; the error of family {codec.spec.family} has no known law"
+        )
+    read = _reader(originals, len(rows), codec.spec.input_dim)
+    k = min(check_count(k), len(rows))
+    indices, distances, reads = np.empty((queries.shape[0], k), np.int64), np.empty((queries.shape[0], k)), 0
+    at_once = max(1, min(_QUERIES_AT_ONCE, _KEPT_LIMITS // max(len(rows), 1)))
+    for asked, estimator in _estimators(codec, apply, queries, at_once):
+        limits = np.zeros((asked.stop - asked.start, len(rows)))
+        for some, found in _scan(codec, estimator, len(limits), rows, min(2 * miss / max(k, 1), 0.5)):
+            if found.low is not None:
+                limits[:, some] = found.low
+        for number, lows in enumerate(limits if k else (), asked.start):
+            checkpoint()
+            measure = _true_distances(codec.metric, queries[number : number + 1], read)
+            indices[number], distances[number], count = _read_until_sure(lows, k, measure)
+            reads += count
+    return Neighbors(indices, distances, reads)
+
+
+def _read_until_sure(
+    lows: Floats, k: int, measure: Callable[[Indices], Floats]
+) -> tuple[Indices, Floats, int]:
+    """Read rows in order of their lower limits, until the next limit is above the k-th best distance."""
+    nearest = np.sort(np.argpartition(lows, k - 1)[:k])
+    distances, reads = measure(nearest), k
+    waiting = np.setdiff1d(np.flatnonzero(lows <= distances.max()), nearest, assume_unique=True)
+    waiting = waiting[np.argsort(lows[waiting], kind="stable")]
+    while True:
+        order = np.lexsort((nearest, distances))[:k]
+        nearest, distances = nearest[order], distances[order]
+        # Reading a few rows at a time keeps the calls few, and wastes at most a fifth of the reads.
+        step = min(max(2, reads // 4), 1024)
+        taken, waiting = waiting[:step], waiting[step:]
+        taken = np.sort(taken[lows[taken] <= distances[-1]])
+        if not taken.size:
+            return nearest, distances, reads
+        nearest, distances = np.concatenate([nearest, taken]), np.concatenate([distances, measure(taken)])
+        reads += taken.size
+
+
+def _reader(originals: Any, n_rows: int, input_dim: int) -> Callable[[Indices], Batch]:
+    """A function from rising row numbers to checked rows."""
+    if not callable(originals):
+        if (
+            scipy.sparse.issparse(originals)
+            or isinstance(originals, list | tuple)
+            or hasattr(originals, "iloc")
+        ):
+            originals = as_batch(originals, input_dim)
+        if (shape := tuple(getattr(originals, "shape", ()))) != (n_rows, input_dim):
+            raise InvalidBatch(
+                f"originals has shape {shape}; expected {(n_rows, input_dim)}, a row for each sketch"
+            )
+
+    def read(indices: Indices) -> Batch:
+        batch = as_batch(originals(indices) if callable(originals) else originals[indices], input_dim)
+        if batch.shape[0] != len(indices):
+            raise InvalidBatch(f"originals gave {batch.shape[0]} rows for {len(indices)} indices")
+        check_finite(batch)
+        return batch
+
+    return read
+
+
+def _true_distances(
+    metric: str, query: Batch, read: Callable[[Indices], Batch]
+) -> Callable[[Indices], Floats]:
+    def prepared(batch: Batch) -> Any:
+        return (unit_rows(batch) if metric == "cosine" else batch).astype(np.float64)
+
+    origin = prepared(query)
+
+    def measure(indices: Indices) -> Floats:
+        try:
+            rows = prepared(read(indices))
+        except InvalidBatch as error:
+            row = error.context.get("row")
+            raise error.at(
+                file="originals", row=int(indices[row]) if isinstance(row, int) else None
+            ) from None
+        differences = rows - (origin if isinstance(origin, np.ndarray) else origin[[0] * len(indices)])
+        totals = np.asarray((abs(differences) if metric == "l1" else differences * differences).sum(axis=1))
+        return totals / 2 if metric == "cosine" else totals
+
+    return measure
