@@ -149,6 +149,16 @@ def test_packed_bits_have_one_name_for_each_byte():
     assert transformer.transform(ROWS).shape[1] == len(transformer.get_feature_names_out()) == 3
 
 
+def test_trellis_codes_survive_a_pickle_and_invert_to_nearly_the_vectors():
+    rows = ROWS + 5
+    spec = {"input_dim": 384, "seed": 1, "output_type": "trellis", "center": rows.mean(axis=0)}
+    transformer = pickle.loads(pickle.dumps(clone(SketchTransformer.from_projection(spec)).fit(rows)))
+    codes = transformer.transform(rows)
+    assert codes.tobytes() == Projector(spec).project(rows).tobytes()
+    assert codes.shape[1] == len(transformer.get_feature_names_out()) == 198
+    assert np.linalg.norm(transformer.inverse_transform(codes) - rows, axis=1).mean() < 0.07
+
+
 def test_inverse_transform_is_the_least_norm_solution():
     transformer = SketchTransformer(50, family="gaussian", random_state=1)
     with pytest.raises(NotFittedError):

@@ -85,9 +85,10 @@ def test_two_executors_give_the_services_bytes_under_any_partitioning(frame, cli
     assert np.array([row.sketch for row in sorted(spread)], np.float32).tobytes() == served
 
 
-@pytest.mark.parametrize("output_type", ["float16", "int8", "bits"])
+@pytest.mark.parametrize("output_type", ["float16", "int8", "bits", "trellis"])
 def test_each_output_type_keeps_its_values(frame, client, output_type):
-    projection = client.create(SPEC, family="hadamard", metric="cosine", output_type=output_type)
+    options = {"bits_per_dim": 3, "center": ROWS.mean(axis=0)} if output_type == "trellis" else {}
+    projection = client.create(SPEC, family="hadamard", metric="cosine", output_type=output_type, **options)
     served = client.project(projection, ROWS)
     assert collected(project(frame, projection), served.dtype).tobytes() == served.tobytes()
 

@@ -119,7 +119,8 @@ class SketchTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             X: Rows of shape (n_samples, n_features_in_).
 
         Returns:
-            A dense array of shape (n_samples, n_components_).
+            A dense array of shape (n_samples, n_components_). A projection whose output type is "bits" or
+            "trellis" gives rows of bytes instead.
 
         Raises:
             ValueError: A row has the wrong width, or holds a value that cannot be projected.
@@ -131,7 +132,7 @@ class SketchTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         """Find the shortest vector that has each sketch.
 
         Args:
-            X: Sketches of shape (n_samples, n_components_).
+            X: What ``transform`` returned.
 
         Returns:
             An array of shape (n_samples, n_features_in_).

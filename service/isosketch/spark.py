@@ -43,8 +43,8 @@ def project(
         keep_input: Keep ``input_col`` too.
 
     Returns:
-        A frame with the other columns and then the sketches. The new column is binary for "bits", and
-        otherwise an array of ``output_dim`` numbers. Its metadata holds the ``projection_id``.
+        A frame with the other columns and then the sketches. The new column is binary for "bits" and
+        "trellis", and otherwise an array of ``output_dim`` numbers. Its metadata holds the ``projection_id``.
 
     Raises:
         InvalidSpec: ``projection`` is not valid or has no seed.

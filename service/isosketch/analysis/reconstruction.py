@@ -11,6 +11,7 @@ from isosketch.analysis.measuring.rows import Floats, densify
 from isosketch.batch import Batch, Dense, as_batch
 from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.models.operations import Reconstruction, RecoveryMethod
+from isosketch.models.spec_fields import center_values
 from isosketch.sketch.norms import check_finite
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
@@ -33,6 +34,7 @@ def reconstruct(projector: Projector, sketches: Any, method: RecoveryMethod = "l
     batch = _sketch_batch(spec, sketches)
     count = batch.shape[0]
     columns, offset = dense_columns(projector), projector.offset()
+    center = center_values(spec.center) if spec.center else np.float32(0)
     recovered = np.empty((count, spec.input_dim), np.float32)
     residuals, converged = np.zeros(count), np.ones(count, bool)
     if method != "adjoint":
@@ -40,7 +42,10 @@ def reconstruct(projector: Projector, sketches: Any, method: RecoveryMethod = "l
     for block in blocks(count, max(spec.input_dim, spec.output_dim)):
         checkpoint()
         stored = densify(batch[block])
-        targets = spec.codec.decode(stored) - offset
+        try:
+            targets = spec.codec.decode(stored.astype(np.uint8) if spec.codec.packed else stored) - offset
+        except InvalidBatch as error:
+            raise error.shifted(block.start) from None
         if method == "adjoint":
             vectors = targets @ columns.T
         elif method == "least_norm":
@@ -53,8 +58,8 @@ def reconstruct(projector: Projector, sketches: Any, method: RecoveryMethod = "l
             solved = [basis_pursuit(basis, target, slack) for target, slack in pairs]
             vectors = np.array([vector for vector, _ in solved])
             converged[block] = [done for _, done in solved]
-        recovered[block] = _to_float32(vectors, block.start)
-        missed = np.linalg.norm(recovered[block] @ columns - targets, axis=1)
+        recovered[block] = _to_float32(vectors + center, block.start)
+        missed = np.linalg.norm((recovered[block] - center) @ columns - targets, axis=1)
         lengths = np.linalg.norm(targets, axis=1)
         np.divide(missed, lengths, out=residuals[block], where=lengths > 0)
     return Reconstruction(recovered, residuals, converged)
@@ -90,18 +95,23 @@ def check_reconstructable(spec: Spec, method: str) -> None:
         raise InvalidOption(f"method must be one of {', '.join(get_args(RecoveryMethod))}; found {method!r}")
     if spec.codec.signs_only:
         raise InvalidOption(f"output_type {spec.output_type} keeps only signs, so no vector can be recovered")
+    if spec.codec.packed and method == "sparse":
+        raise InvalidOption(f"method sparse cannot read output_type {spec.output_type}; use least_norm")
 
 
 def _sketch_batch(spec: Spec, sketches: Any) -> Batch:
     batch = as_batch(sketches)
-    if batch.shape[0] and batch.shape[1] != spec.output_dim:
-        raise InvalidBatch(f"sketches have {batch.shape[1]} values; expected output_dim {spec.output_dim}")
+    codec = spec.codec
+    if batch.shape[0] and batch.shape[1] != codec.width:
+        expected = f"{codec.width} bytes" if codec.packed else f"output_dim {codec.width}"
+        raise InvalidBatch(f"sketches have {batch.shape[1]} values; expected {expected}")
     check_finite(batch)
-    if np.issubdtype(spec.codec.dtype, np.integer):
-        values, top = batch if isinstance(batch, np.ndarray) else batch.data, np.iinfo(spec.codec.dtype).max
+    if np.issubdtype(codec.dtype, np.integer):
+        values, top = batch if isinstance(batch, np.ndarray) else batch.data, np.iinfo(codec.dtype).max
+        least = 0 if codec.packed else -top
         pieces = (values[block] for block in blocks(len(values), spec.output_dim))
-        if any((np.clip(np.rint(piece), -top, top) != piece).any() for piece in pieces):
-            raise InvalidBatch(f"{spec.output_type} sketches must be whole numbers from {-top} to {top}")
+        if any((np.clip(np.rint(piece), least, top) != piece).any() for piece in pieces):
+            raise InvalidBatch(f"{spec.output_type} sketches must be whole numbers from {least} to {top}")
     return batch
 
 

@@ -93,12 +93,15 @@ class RequestContext:
         return bodies.body_type(self.header(b"content-type"))
 
     async def read_json(
-        self, model: type[schemas.Model], kind: type[errors.IsosketchError] = errors.InvalidOption
+        self,
+        model: type[schemas.Model],
+        kind: type[errors.IsosketchError] = errors.InvalidOption,
+        max_bytes: int = _MAX_JSON_BYTES,
     ) -> schemas.Model:
         """Read a small JSON body. Raise ``kind`` if it is JSON but does not fit ``model``."""
         if (media_type := self.body_type()) != wire.JSON:
             raise errors.UnsupportedFormat(f"this route reads {wire.JSON}, not {media_type}")
-        return schemas.parse_json(await self.read_body(_MAX_JSON_BYTES), model, kind)
+        return schemas.parse_json(await self.read_body(max_bytes), model, kind)
 
     async def read_body(self, limit: int) -> bytes | bytearray:
         """Reserve memory for the body, then read it. Raise if it is over ``limit`` bytes or too slow."""

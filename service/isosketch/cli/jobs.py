@@ -113,10 +113,11 @@ def _check_choice(choice: ProjectionFlags) -> None:
         whole = "spec" if choice.projection is None else "projection"
         if others := [name for name in choice.given() if name != whole]:
             raise InvalidOption(f"--{whole} already fixes the projection; leave out {flags(others)}")
-    elif choice.output_dim is None:
+    elif not choice.has_output_dim:
         raise InvalidOption("choose a projection: --projection REF, --spec FILE, or --output-dim with --seed")
     elif choice.seed is None:
-        raise InvalidOption("--output-dim needs --seed, because later vectors must use the same seed")
+        flag = "--output-type" if choice.output_dim is None else "--output-dim"
+        raise InvalidOption(f"{flag} needs --seed, because later vectors must use the same seed")
 
 
 @contextmanager

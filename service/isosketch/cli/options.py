@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import itertools
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -72,7 +73,7 @@ class FlagGroup:
     """Each field of a subclass is a flag. Its value is None if the user left the flag out."""
 
     def given(self) -> dict[str, Any]:
-        return given(**vars(self))
+        return given(**{field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
@@ -121,23 +122,47 @@ class FamilyFlags(FlagGroup):
     seed: Annotated[str | None, _spec("A whole number that fixes the matrix.", metavar="INTEGER")] = None
     metric: Annotated[Metric | None, _spec("The distance to keep. Default: euclidean.")] = None
     output_type: Annotated[OutputType | None, _spec("How a sketch is stored. Default: float32.")] = None
+    bits_per_dim: Annotated[float | None, _spec("For trellis: 0.5, 1, 2, 3 or 4. Default: 4.")] = None
     int8_range: Annotated[float | None, _spec("For int8: the value that is stored as 127.")] = None
 
 
 @dataclass(frozen=True)
 class SpecFlags(FamilyFlags):
-    output_dim: Annotated[int | None, _spec("The width of the sketches.")] = None
+    output_dim: Annotated[int | None, _spec("The width of the sketches. For trellis: the input's.")] = None
+    center: Annotated[Path | None, _spec("For trellis: a file with one vector to subtract.")] = None
     density: Annotated[str | None, _spec("For achlioptas: the share of non-zero entries, or auto.")] = None
     nonzeros: Annotated[int | None, _spec("For sparse: the non-zero entries in each column.")] = None
 
+    @property
+    def has_output_dim(self) -> bool:
+        """Whether the flags give ``output_dim``, or an output type that has a default for it."""
+        from isosketch.sketch.outputs import CODECS
+
+        codec = CODECS[self.output_type or "float32"]
+        return self.output_dim is not None or "output_dim" in codec.choose_projection({"input_dim": 1})
+
     def given(self) -> dict[str, Any]:
         fields = super().given()
+        if self.center is not None:
+            fields["center"] = self._center_values
         if self.density not in (None, "auto"):
             try:
                 fields["density"] = float(fields["density"])
             except ValueError:
                 raise InvalidOption(f"--density is {quote(self.density)}; give a number or auto") from None
         return fields
+
+    @functools.cached_property
+    def _center_values(self) -> Any:
+        from isosketch.formats.reading import gather
+
+        assert self.center is not None
+        with ReadFlags().open(self.center) as source:
+            rows = gather(list(itertools.islice(source, 2)), source.input_dim)
+        if rows.shape[0] != 1:
+            found = "more rows" if rows.shape[0] else "no row"
+            raise InvalidOption(f"--center needs one vector, such as a mean, but {self.center} has {found}")
+        return rows.toarray()[0] if hasattr(rows, "toarray") else rows[0]
 
 
 @dataclass(frozen=True)

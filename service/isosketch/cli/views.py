@@ -25,16 +25,22 @@ def print_result(result: Result, show: Callable[[Result], None], as_json: bool) 
 def outline(spec: Mapping[str, Any]) -> str:
     """A spec in a few words, such as ``orthogonal 768→256 cosine int8``."""
     words = spec.get("method", spec.get("family")), f"{spec.get('input_dim')}→{spec.get('output_dim')}"
-    return " ".join(map(str, (*words, *(spec[name] for name in ("metric", "output_type") if name in spec))))
+    details = [spec[name] for name in ("metric", "output_type") if name in spec]
+    if "bits_per_dim" in spec:
+        details.append(f"{spec['bits_per_dim']}-bit")
+    if "center" in spec:
+        details.append("centred")
+    return " ".join(map(str, (*words, *details)))
 
 
 def _spec_facts(spec: Mapping[str, Any]) -> list[tuple[str, object]]:
     # The values are text, so that they are not rounded. Every digit affects the id.
-    return [
-        (name, ", ".join(value) if isinstance(value, list) else str(value))
-        for name, value in spec.items()
-        if name != "format"
-    ]
+    shown = {
+        name: ", ".join(value) if isinstance(value, list) else str(value) for name, value in spec.items()
+    }
+    if "center" in spec:
+        shown["center"] = f"{spec.get('input_dim'):,} values, which --json prints"
+    return [(name, value) for name, value in shown.items() if name != "format"]
 
 
 def show_projection(projection: Projection, name: Name | None = None) -> None:

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 import httpx
 import numpy as np
-from numpy.typing import NDArray
-from pydantic import BaseModel
+from numpy.typing import ArrayLike, NDArray
+from pydantic import BaseModel, ValidationError
 
 from isosketch.batch import append_row, shaped_like
 from isosketch.client import batches
@@ -29,12 +29,13 @@ from isosketch.client.session import (
 )
 from isosketch.client.steps import Steps, compute, operation
 from isosketch.errors import Conflict, InvalidOption, InvalidSpec, quote
+from isosketch.models.base import invalid
 from isosketch.models.calibration import Calibration
 from isosketch.models.certificate import Certificate, CertifyOptions
 from isosketch.models.dimension import Distances, InfiniteSet, PlanResult, Target
 from isosketch.models.operations import Privacy, Reconstruction, RecoveryMethod, Release
 from isosketch.models.resources import Info, Name, Projection, Ref
-from isosketch.models.spec_fields import FamilyName, Method, Metric, OutputType
+from isosketch.models.spec_fields import FamilyName, Method, Metric, OutputType, SpecFields
 
 if TYPE_CHECKING:
     from isosketch.sketch.projector import Projector
@@ -113,6 +114,8 @@ class Operations:
         family: FamilyName | None = _FROM_SPEC,
         metric: Metric | None = _FROM_SPEC,
         output_type: OutputType | None = _FROM_SPEC,
+        bits_per_dim: float | None = _FROM_SPEC,
+        center: ArrayLike | None = _FROM_SPEC,
         int8_range: float | None = _FROM_SPEC,
         density: float | Literal["auto"] | None = _FROM_SPEC,
         nonzeros: int | None = _FROM_SPEC,
@@ -129,12 +132,14 @@ class Operations:
         Args:
             spec: A spec to start from, or a value that holds one, such as a calibration or a projection.
             input_dim: The width of the vectors.
-            output_dim: The width of the sketches.
+            output_dim: The width of the sketches. For "trellis", the default is ``input_dim``.
             target: ``{"n_points": …, "eps": …}``, to use the smallest ``output_dim`` proved for it.
             seed: A whole number that fixes the matrix. The default is 128 random bits.
             family: The kind of matrix. The default is "orthogonal" up to 4,096 inputs, else "gaussian".
             metric: The distance to keep. The default is "euclidean".
             output_type: How a sketch is stored. The default is "float32".
+            bits_per_dim: For "trellis", 0.5, 1, 2, 3 or 4. The default is 4.
+            center: For "trellis", a vector to subtract from every row, such as the mean of some rows.
             int8_range: For "int8", the value that is stored as 127.
             density: For "achlioptas", the share of entries that are not zero.
             nonzeros: For "sparse", the entries in each column that are not zero.
@@ -164,9 +169,11 @@ class Operations:
         keywords = dict(unlisted, input_dim=input_dim, output_dim=output_dim, target=target, seed=seed)
         keywords.update(family=family, metric=metric, output_type=output_type, int8_range=int8_range)
         keywords.update(density=density, nonzeros=nonzeros, stages=stages, matrix=matrix, method=method)
-        keywords.update(format=format)
+        keywords.update(bits_per_dim=bits_per_dim, center=center, format=format)
         changes = {name: value for name, value in keywords.items() if value is not _FROM_SPEC}
         fields = without_none({**base, **changes})
+        if not isinstance(fields.get("center", ""), str):
+            fields["center"] = _base64_center(fields["center"])
         if "stages" in fields:
             fields.setdefault("family", "chain")
             refs, fields["stages"] = _as_list("stages", fields["stages"]), []
@@ -270,7 +277,7 @@ class Operations:
 
         Returns:
             An array of shape (n, output_dim) in the spec's ``output_type``, or one sketch for one vector.
-            "bits" are packed eight to a uint8.
+            "bits" and "trellis" give rows of bytes instead, as uint8.
 
         Raises:
             InvalidBatch: A row has the wrong width, or holds a value that cannot be projected.
@@ -309,7 +316,7 @@ class Operations:
 
         Args:
             ref: The projection.
-            sketches: Rows of shape (n, output_dim).
+            sketches: What ``project`` returned.
             method: "least_norm" finds the shortest such vector, and "sparse" the one of least ℓ1 norm.
                 "adjoint" only multiplies by the transposed matrix.
 
@@ -609,6 +616,14 @@ class Operations:
 def _load_engine() -> Steps[object]:
     """Importing numba takes a moment, so it is a step that does not block an event loop."""
     return compute(partial(importlib.import_module, "isosketch.client.local"))
+
+
+def _base64_center(center: Any) -> str | None:
+    """JSON cannot hold an array or a NaN, so a centre is checked and encoded here."""
+    try:
+        return SpecFields(center=center).center
+    except ValidationError as error:
+        raise invalid(error.errors(), "field", kind=InvalidSpec) from None
 
 
 def _name_path(name: str) -> str:

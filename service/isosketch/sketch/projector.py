@@ -205,7 +205,11 @@ class Projector:
 
     def work(self, batch: Batch) -> int:
         """Roughly the nanoseconds that ``project(batch)`` takes once prepared."""
-        rows, nonzeros = batch.shape[0], None if isinstance(batch, np.ndarray) else batch.nnz
+        # Subtracting a centre makes sparse rows dense.
+        rows, nonzeros = (
+            batch.shape[0],
+            None if isinstance(batch, np.ndarray) or self.spec.center else batch.nnz,
+        )
         work = self._transform.work(rows, nonzeros)
         if self.spec.metric == "cosine":
             work += 2 * (batch.size + rows * self.spec.output_dim)

@@ -28,6 +28,7 @@ _COPIED_BYTES_PER_NS = 4
 _JSON_WORK_PER_VALUE = 30
 _SCRATCH_BYTES_PER_NONZERO = 60
 _SCRATCH_BYTES_PER_INPUT = 200
+_ENCODER_BYTES = 8 * 2**20
 
 
 def batch_nbytes(batch: Batch) -> int:
@@ -65,6 +66,9 @@ def projection_nbytes(projector: Projector, batch: Batch) -> int:
         nbytes += _SCRATCH_BYTES_PER_NONZERO * batch.nnz
     if not FAMILIES[spec.family].by_column:
         nbytes += min(_SCRATCH_BYTES_PER_INPUT * spec.input_dim, 4 * _MAX_BLOCK_BYTES)
+    if spec.codec.needs_float_queries:
+        # Such codes are made a block at a time, so the floats of the whole batch never exist.
+        return nbytes + _ENCODER_BYTES + 32 * spec.output_dim
     if spec.metric == "cosine":
         nbytes += inputs + floats
     return nbytes if spec.codec.lossless else nbytes + 3 * floats

@@ -18,15 +18,18 @@ from isosketch.errors import InvalidSpec, NotFound, quote
 from isosketch.models import resources
 from isosketch.models.dimension import Target
 from isosketch.models.operations import FitOptions
-from isosketch.models.spec_fields import SpecFields
+from isosketch.models.spec_fields import MAX_CENTER_VALUES, SpecFields
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 
 router = APIRouter(prefix="/v1", tags=["projections"], responses=COMMON_ERRORS)
 
+# The longest centre fits even if each value has 17 digits and an indented line of its own.
+_MAX_SPEC_BYTES = 64 * MAX_CENTER_VALUES
+
 
 class NewProjection(SpecFields):
-    """A spec. Give either `output_dim` or `target`. If there is no `seed`, the service picks one."""
+    """A spec. Give `output_dim` or `target`; `trellis` needs neither. The default `seed` is random."""
 
     target: Target | None = None
 
@@ -85,12 +88,13 @@ async def _store(
     openapi_extra=openapi.json_body(
         NewProjection,
         by_dimension={"input_dim": 4, "output_dim": 2, "seed": "42"},
+        trellis_codes={"input_dim": 384, "metric": "cosine", "output_type": "trellis", "bits_per_dim": 2},
         by_target={"input_dim": 1536, "target": {"n_points": 100_000, "eps": 0.2}},
     ),
 )
 async def create_projection(context: Manage) -> Response:
     """Store a spec. The id is derived from the spec, so the same spec always gives the same projection."""
-    asked = await context.read_json(NewProjection, InvalidSpec)
+    asked = await context.read_json(NewProjection, InvalidSpec, _MAX_SPEC_BYTES)
     fields = asked.model_dump(exclude={"target"}, exclude_none=True)
     addresses = [*(asked.stages or ()), *([asked.matrix] if asked.matrix else ())]
     parts = await context.registry.projections.parts_for(

@@ -136,7 +136,7 @@ async def reconstruct(context: Use, ref: Ref, options: Annotated[ReconstructQuer
 
     def shape_of(spec: Spec) -> RowShape:
         reconstruction.check_reconstructable(spec, options.method)
-        return RowShape(spec.output_dim, spec.input_dim)
+        return RowShape(spec.codec.width, spec.input_dim)
 
     async def run(projector: Projector, batch: Batch) -> Result:
         vectors, residuals, converged = await context.budget.run(

@@ -41,7 +41,7 @@ def create(
     if spec is not None and (fields or target):
         others = flags([*spec_flags.given(), *given(input_dim=input_dim, stage=stage or None), *target])
         raise InvalidOption(f"--spec already fixes the projection; leave out {others}")
-    has_dimensions = input_dim is not None and (target or spec_flags.output_dim is not None)
+    has_dimensions = input_dim is not None and (target or spec_flags.has_output_dim)
     if spec is None and not stage and not has_dimensions:
         raise InvalidOption("give --input-dim with --output-dim, or with --n-points and --eps")
     if move and name is None:
