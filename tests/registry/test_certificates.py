@@ -1,3 +1,5 @@
+import time
+
 import pytest
 
 from isosketch import errors
@@ -40,3 +42,18 @@ async def test_an_expired_certificate_is_gone_and_frees_its_place(server):
             await registry.certificates.get("a", "crt_1")
         await registry.certificates.put("a", {"id": "crt_2"})
         assert server.client.zrange("{isosketch}:certificates/a", 0, -1) == [b"crt_2"]
+
+
+async def test_pages_list_each_certificate_of_the_team_once_and_the_newest_first(registry):
+    start = int(time.time()) + 1000
+    for number in range(11):
+        await registry.certificates.restore("a", {"id": f"crt_{number:02}"}, start + 100 * (number // 5))
+    await registry.certificates.put("b", CERTIFICATE)
+    pages = [await registry.certificates.list("a", limit=3)]
+    while pages[-1].next_cursor:
+        pages.append(await registry.certificates.list("a", pages[-1].next_cursor, 3))
+    listed = [found for page in pages for found, _ in page.items]
+    assert listed == [f"crt_{number:02}" for number in reversed(range(11))]
+    assert [len(page.items) for page in pages] == [3, 3, 3, 2]
+    with pytest.raises(errors.InvalidOption, match="not a cursor"):
+        await registry.certificates.list("a", "nonsense")

@@ -21,6 +21,7 @@ from isosketch.api.limits.cache import ProjectorCache
 from isosketch.api.settings import Settings
 from isosketch.batch import Batch, as_batch
 from isosketch.certificates.issue import certify
+from isosketch.certificates.signature import SigningKey
 from isosketch.errors import InvalidOption, Unavailable
 from isosketch.formats import bodies
 from isosketch.models.certificate import CertifyOptions
@@ -52,6 +53,13 @@ class AppState:
             log.error("%s", error)
             raise Unavailable("the signing key cannot be read", retry_after=5) from None
         return self._signing_keys
+
+    async def signing_key(self) -> SigningKey:
+        keys = await self.signing_keys()
+        if not keys.can_sign:
+            log.error("the key in ISOSKETCH_SIGNING_KEY_FILE is withdrawn; replace that file")
+            raise Unavailable("the signing key is withdrawn, and the operator must replace it", retry_after=5)
+        return keys.private
 
     async def public_keys(self) -> dict[str, Any]:
         """Return the public keys. If Redis is down, return the last ones read, so verifying still works."""

@@ -17,7 +17,16 @@ import orjson
 from isosketch.errors import Conflict, DamagedRecord, MalformedBody, NotFound, UnsupportedFormat
 from isosketch.registry.certificates import certificate_path
 from isosketch.registry.projections import put_matrix, read_matrix
-from isosketch.registry.records import KINDS, ApiKey, Matrix, Name, NameVersion, SigningRing, StoredRecord
+from isosketch.registry.records import (
+    KINDS,
+    ApiKey,
+    Matrix,
+    Name,
+    NameVersion,
+    SigningRing,
+    StoredRecord,
+    WithdrawnKeys,
+)
 from isosketch.registry.stores import Registry
 from isosketch.registry.transactions import RECORDS, Database, Transaction
 from isosketch.sketch.stored import matrix_address
@@ -155,7 +164,7 @@ async def import_registry(registry: Registry, file: IO[bytes]) -> Counter[str]:
         counts[_kind_of(entry)] += 1
         if isinstance(entry, Name | NameVersion):
             histories[Name.path_of(entry.team, entry.name)].append(entry)
-        elif isinstance(entry, ApiKey | SigningRing):
+        elif isinstance(entry, ApiKey | SigningRing | WithdrawnKeys):
             keys.append(entry)
         elif isinstance(entry, StoredRecord):
             projections.append(entry)
@@ -205,4 +214,6 @@ def _merged(stored: StoredRecord, incoming: StoredRecord) -> StoredRecord:
             )
         case SigningRing() as ring, SigningRing() as other:
             return ring.replace(private=ring.private or other.private).with_public(*other.public)
+        case WithdrawnKeys() as ours, WithdrawnKeys() as theirs:
+            return ours.replace(withdrawn_at=theirs.withdrawn_at | ours.withdrawn_at)
     return stored

@@ -12,6 +12,7 @@ from isosketch.registry.connection.backend import PREFIX, Backend
 from isosketch.registry.identifiers import check_team
 from isosketch.registry.records import seal, unseal
 from isosketch.registry.settings import Quota
+from isosketch.registry.transactions import Page, encode_cursor, start_of_page
 
 CERTIFIERS = f"{PREFIX}:certifiers"
 _ID = re.compile(r"[A-Za-z0-9_-]{1,128}")
@@ -64,13 +65,27 @@ class Certificates:
                 return certificate
         raise NotFound(f"there is no certificate {quote(certificate_id)}; it may have expired")
 
+    async def list(self, team: str, cursor: str | None = None, limit: int = 100) -> Page[tuple[str, int]]:
+        """List the id and expiry time (Unix seconds) of the team's certificates, the latest first."""
+        key, newest, flat = _expiry_key(team), "+inf", []
+        if after := start_of_page(cursor, limit, f"[0-9]{{1,12}}/{_ID.pattern}"):
+            # Redis cannot start a range at an id, so read the rest of the cursor's second separately.
+            second, last_id = after.split("/")
+            same_second = await self._backend.read("ZREVRANGEBYSCORE", key, second, second)
+            flat = [item for found in same_second if found.decode() < last_id for item in (found, second)]
+            newest = f"({second}"
+        query = key, newest, f"({int(time.time())}", "WITHSCORES", "LIMIT", 0, limit + 1
+        entries = _entries(flat + await self._backend.read("ZREVRANGEBYSCORE", *query))
+        next_cursor = encode_cursor("{1}/{0}".format(*entries[limit - 1])) if len(entries) > limit else None
+        return Page(entries[:limit], next_cursor)
+
     async def ids(self) -> AsyncIterator[tuple[str, str, int]]:
         """Yield the team, the id and the expiry time (Unix seconds) of every certificate."""
         for team in sorted(team.decode() for team in await self._backend.read("SMEMBERS", CERTIFIERS)):
             now = int(time.time())
             flat = await self._backend.read("ZRANGEBYSCORE", _expiry_key(team), now, "+inf", "WITHSCORES")
-            for certificate_id, expires_at in zip(flat[::2], flat[1::2], strict=True):
-                yield team, certificate_id.decode(), int(float(expires_at))
+            for certificate_id, expires_at in _entries(flat):
+                yield team, certificate_id, expires_at
 
     async def _store(self, team: str, certificate: dict[str, Any], lifetime: int, limit: int | None) -> bool:
         """Store a certificate. Return False instead if it is new and the team already has ``limit``."""
@@ -83,3 +98,8 @@ class Certificates:
 
 def _expiry_key(team: str) -> str:
     return f"{PREFIX}:certificates/{team}"
+
+
+def _entries(flat: list[Any]) -> list[tuple[str, int]]:
+    """Ids with their expiry times, from a reply WITHSCORES."""
+    return [(found.decode(), int(float(score))) for found, score in zip(flat[::2], flat[1::2], strict=True)]

@@ -269,7 +269,7 @@ class ApiKey(StoredRecord):
 
 
 class SigningRing(StoredRecord):
-    """The current private signing key as PEM, and the public JWK of every key that has ever signed."""
+    """The current private signing key as PEM, and the public JWKs of the keys that have signed."""
 
     private: str | None = Field(default=None, repr=False)
     public: tuple[dict[str, str], ...] = ()
@@ -284,6 +284,16 @@ class SigningRing(StoredRecord):
         return self.replace(public=tuple(by_id.values()))
 
 
+class WithdrawnKeys(StoredRecord):
+    """When each signing key that must not be trusted was withdrawn, by ``kid``. No entry is ever removed."""
+
+    withdrawn_at: dict[str, AwareDatetime] = {}
+
+    @property
+    def path(self) -> str:
+        return "withdrawn"
+
+
 KINDS: dict[str, type[StoredRecord]] = {
     "matrix": Matrix,
     "projection": Projection,
@@ -291,4 +301,5 @@ KINDS: dict[str, type[StoredRecord]] = {
     "name": Name,
     "key": ApiKey,
     "signing": SigningRing,
+    "withdrawn": WithdrawnKeys,
 }

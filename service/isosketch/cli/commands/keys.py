@@ -81,3 +81,15 @@ def rotate_signing(storage: StorageFlags) -> None:
     """Sign certificates with a new key. Old certificates still verify."""
     rotated = storage.run(lambda registry: registry.signing_keys.rotate())
     print(f"Certificates are now signed by key {rotated.private.kid}.")
+
+
+# A kid may start with a dash.
+@keys.command(context_settings={"ignore_unknown_options": True})
+@grouped
+def withdraw_signing(
+    kid: Annotated[str, argument("The key's kid, as in /.well-known/jwks.json.")], storage: StorageFlags
+) -> None:
+    """Withdraw a leaked signing key for good. Nothing that it signed verifies again."""
+    storage.run(lambda registry: registry.signing_keys.withdraw(kid))
+    print(f"Signing key {kid} is withdrawn. Verifiers that saved /.well-known/jwks.json must save it again.")
+    terminal.note("If ISOSKETCH_SIGNING_KEY_FILE holds this key, nothing is signed until you replace it.")
