@@ -4,7 +4,7 @@ import binascii
 import functools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -163,14 +163,27 @@ def write_sketches(
     if base64:
         vectors = [binascii.b2a_base64(row.data, newline=False).decode() for row in little_endian(sketches)]
     else:
-        # A large response is written in blocks, so that other threads can take the GIL in between.
-        step = 2**16 // max(1, sketches.shape[1]) + 1
-        if len(sketches) <= step:
-            vectors = orjson.Fragment(json_numbers(sketches))
-        else:
-            starts = range(0, len(sketches), step)
-            vectors = [orjson.Fragment(json_numbers(sketches[i : i + step])[1:-1]) for i in starts]
+        vectors = _json_table(sketches)
     return orjson.dumps({**(fields or {}), "vectors": vectors})
+
+
+def _json_table(rows: NDArray[Any]) -> object:
+    """Rows for orjson. Many are written in blocks, so that other threads can take the GIL in between."""
+    step = 2**16 // max(1, rows.shape[1]) + 1
+    if len(rows) <= step:
+        return orjson.Fragment(json_numbers(rows))
+    return [orjson.Fragment(json_numbers(rows[i : i + step])[1:-1]) for i in range(0, len(rows), step)]
+
+
+def write_distances(projection_id: str, tables: Mapping[str, NDArray[np.float64] | None]) -> bytes:
+    """The body of a response that holds tables of distances."""
+    written = {name: None if table is None else _json_table(table) for name, table in tables.items()}
+    return orjson.dumps({"projection_id": projection_id, **written})
+
+
+def distances_nbytes(n_queries: int, n_sketches: int) -> int:
+    """An upper bound on the size of the body that ``write_distances`` makes."""
+    return response_nbytes(3 * n_queries, n_sketches, np.float64, JSON)
 
 
 def response_nbytes(rows: int, width: int, dtype: DTypeLike, media_type: str, base64: bool = False) -> int:
@@ -189,11 +202,15 @@ def encode_batch(batch: Batch) -> tuple[str, bytes]:
     """The media type and the body of a request: .npy for a dense batch, and JSON for a sparse one."""
     if isinstance(batch, np.ndarray):
         return NPY, bytes(write_sketches(batch, NPY))
-    rows = (
+    return JSON, b'{"vectors":[%b]}' % b",".join(sparse_rows(batch))
+
+
+def sparse_rows(batch: Any) -> Iterator[bytes]:
+    """Each row of a sparse batch as JSON."""
+    return (
         b'{"indices":%b,"values":%b}' % (json_numbers(batch.indices[a:b]), json_numbers(batch.data[a:b]))
         for a, b in zip(batch.indptr[:-1].tolist(), batch.indptr[1:].tolist(), strict=True)
     )
-    return JSON, b'{"vectors":[%b]}' % b",".join(rows)
 
 
 def encoded_row_nbytes(batch: Batch) -> NDArray[np.int64]:

@@ -13,7 +13,16 @@ from starlette.routing import compile_path
 from isosketch import __version__
 from isosketch.api import problems, state
 from isosketch.api.middleware import RequestMiddleware
-from isosketch.api.routes import certificates, dimension, names, playground, projections, status, vectors
+from isosketch.api.routes import (
+    certificates,
+    dimension,
+    distances,
+    names,
+    playground,
+    projections,
+    status,
+    vectors,
+)
 from isosketch.api.settings import Settings
 from isosketch.errors import InvalidInput, NotFound, quote
 from isosketch.models.base import invalid
@@ -62,7 +71,7 @@ def create_app(settings: Settings, keys_required: bool = False) -> FastAPI:
         # FastAPI's telemetry would record exception messages, which may quote a caller's values.
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    for module in (projections, vectors, certificates, dimension, names, status, playground):
+    for module in (projections, vectors, distances, certificates, dimension, names, status, playground):
         app.include_router(module.router)
     app.add_middleware(RequestMiddleware)
     return app

@@ -123,19 +123,27 @@ async def read_batch(context: RequestContext, options: BatchOptions, input_dim: 
     budget, media_type, content_type = context.budget, context.body_type(), context.header(b"content-type")
     max_rows = context.settings.max_rows
     width = options.width(input_dim)
-    _reject_if_busy(context, costs.read_work(context.declared_bytes, media_type))
-    body = await context.read_body(context.settings.max_body_bytes)
+    body = await read_large_body(context, media_type)
     batch = await budget.run(
         lambda: bodies.read_batch(body, content_type, input_dim, options, max_rows=max_rows),
         costs.read_work(len(body), media_type),
         bodies.parse_nbytes(len(body), content_type, width),
     )
-    # From here on, the request holds the batch in place of the body.
-    growth = costs.batch_nbytes(batch) - len(body)
-    budget.release(max(0, -growth))
-    budget.reserve(max(0, growth))
+    hold_in_place(context, len(body), costs.batch_nbytes(batch))
     context.log_fields["rows"] = batch.shape[0]
     return batch
+
+
+async def read_large_body(context: RequestContext, media_type: str) -> bytes | bytearray:
+    """Read a body of rows, unless the queue for parsing it is full."""
+    _reject_if_busy(context, costs.read_work(context.declared_bytes, media_type))
+    return await context.read_body(context.settings.max_body_bytes)
+
+
+def hold_in_place(context: RequestContext, body_nbytes: int, parsed_nbytes: int) -> None:
+    """From here on, the request holds the parsed rows in place of the body."""
+    context.budget.release(max(0, body_nbytes - parsed_nbytes))
+    context.budget.reserve(max(0, parsed_nbytes - body_nbytes))
 
 
 def reserve_response(context: RequestContext, rows: int, shape: RowShape, form: RowFormat | None) -> None:

@@ -133,6 +133,26 @@ BATCH_BODY: Json = {
 }
 
 
+_DISTANCE_FIELDS = {
+    "queries": array(_ref("Row"), description="Original vectors."),
+    "sketches": array(
+        {"anyOf": [_BASE64, _NUMBERS]},
+        description="Stored sketches, each as base64 of its little-endian bytes or as its numbers.",
+    ),
+}
+DISTANCES_BODY: Json = {
+    "requestBody": {
+        "required": True,
+        "content": {
+            wire.JSON: {
+                "schema": _object(_DISTANCE_FIELDS, additionalProperties=False),
+                "example": {"queries": [[1, 2, 3, 4]], "sketches": ["AADAPwAAgL4="]},
+            }
+        },
+    }
+}
+
+
 def rows_body(fields: Mapping[str, Json], headers: Mapping[str, str]) -> dict[int | str, Json]:
     """Return the ``responses`` of a route that sends rows, with these extra fields and headers."""
     document: Json = {"schema": _ref("Vectors")}

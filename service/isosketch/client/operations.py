@@ -18,6 +18,7 @@ from pydantic import BaseModel, ValidationError
 from isosketch.batch import append_row, shaped_like
 from isosketch.client import batches
 from isosketch.client.batches import batch_of, send_split, send_whole
+from isosketch.client.distances import distances
 from isosketch.client.session import (
     JsonObject,
     Session,
@@ -33,7 +34,7 @@ from isosketch.models.base import invalid
 from isosketch.models.calibration import Calibration
 from isosketch.models.certificate import Certificate, CertifyOptions
 from isosketch.models.dimension import Distances, InfiniteSet, PlanResult, Target
-from isosketch.models.operations import Privacy, Reconstruction, RecoveryMethod, Release
+from isosketch.models.operations import DistanceEstimates, Privacy, Reconstruction, RecoveryMethod, Release
 from isosketch.models.resources import Info, Name, Projection, Ref
 from isosketch.models.spec_fields import FamilyName, Method, Metric, OutputType, SpecFields
 
@@ -285,6 +286,30 @@ class Operations:
         """
         batch = yield from batch_of(vectors)
         return shaped_like(vectors, (yield from batches.project(self._session, ref, batch)))
+
+    @operation
+    def distances(
+        self, ref: Ref, queries: Any, sketches: Any, confidence: float = 0.99
+    ) -> Steps[DistanceEstimates]:
+        """Estimate the distance from each query to the vector behind each sketch, in the service.
+
+        ``client.local(ref).distances`` gives the same figures without sending any rows, and is much faster.
+
+        Args:
+            ref: The projection that made the sketches. A name is resolved once for the whole call.
+            queries: Original vectors, of shape (queries, input_dim). One vector counts as one row.
+            sketches: What ``project`` returned, or the bytes of each of its rows.
+            confidence: The chance, over the seed, that one true distance is within its ``low`` and ``high``.
+
+        Returns:
+            ``estimate``, ``low`` and ``high``, each of shape (queries, sketches). A distance is the squared
+            Euclidean one, or 1 − cosine. The limits are None if the family has no known law.
+
+        Raises:
+            InvalidBatch: A query cannot be projected, or the sketches are not of this projection.
+            InvalidOption: ``confidence`` is not between 0 and 1.
+        """
+        return distances(self._session, ref, queries, sketches, confidence)
 
     @operation
     def local(self, ref: Ref) -> "Steps[Projector]":

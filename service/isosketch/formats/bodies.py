@@ -47,7 +47,7 @@ def body_type(content_type: str | None) -> str:
     return _type_and_charset(content_type)[0]
 
 
-def _max_row_nbytes(input_dim: int | None) -> int:
+def max_row_nbytes(input_dim: int | None) -> int:
     return 2**22 if input_dim is None else min(max(64 * input_dim, 2**20), MAX_ROW_NBYTES)
 
 
@@ -65,7 +65,7 @@ def read_batch(
     """
     media_type, charset = _type_and_charset(content_type)
     input_dim = options.width(input_dim)
-    state = ReadState(input_dim, options, max_rows, _max_row_nbytes(input_dim), len(body), carry=False)
+    state = ReadState(input_dim, options, max_rows, max_row_nbytes(input_dim), len(body), carry=False)
     if media_type != RAW and body[:6] == MAGIC:
         # The eighth byte of every .npy file is a NUL.
         if body[7:8] != b"\0":
@@ -97,7 +97,7 @@ def parse_nbytes(body_nbytes: int, content_type: str | None, input_dim: int | No
         return 0
     if media_type == NPY:
         return _FIXED_NBYTES + _PER_NPY_BYTE * body_nbytes
-    row_nbytes = min(body_nbytes, _max_row_nbytes(input_dim))
+    row_nbytes = min(body_nbytes, max_row_nbytes(input_dim))
     nbytes = _FIXED_NBYTES + _PER_TEXT_BYTE * body_nbytes + _PER_ROW_BYTE * row_nbytes
     if media_type in (CSV, TSV):
         nbytes += _PER_TABLE_COLUMN * min(body_nbytes, max_columns(input_dim))

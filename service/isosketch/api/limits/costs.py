@@ -14,6 +14,7 @@ from isosketch.batch import Batch
 from isosketch.formats import bodies
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.projector import Projector
+from isosketch.work import BLOCK_ENTRIES, Cost
 
 PLANNING_WORK = 20_000_000
 CHAIN_PLANNING_WORK = 2_000_000_000
@@ -29,6 +30,8 @@ _JSON_WORK_PER_VALUE = 30
 _SCRATCH_BYTES_PER_NONZERO = 60
 _SCRATCH_BYTES_PER_INPUT = 200
 _ENCODER_BYTES = 8 * 2**20
+_PAIR_WORK, _DECODE_WORK_PER_VALUE, _MEDIAN_WORK_PER_VALUE, _PRODUCTS_PER_NS = 200, 10, 20, 10
+_QUERIES_AT_ONCE, _SCRATCH_BYTES_PER_ENTRY = 256, 48
 
 
 def batch_nbytes(batch: Batch) -> int:
@@ -72,3 +75,17 @@ def projection_nbytes(projector: Projector, batch: Batch) -> int:
     if spec.metric == "cosine":
         nbytes += inputs + floats
     return nbytes if spec.codec.lossless else nbytes + 3 * floats
+
+
+def distances_cost(projector: Projector, queries: Batch, n_sketches: int) -> Cost:
+    """Estimate the cost of ``projector.distances``, with its three tables and writing them as JSON."""
+    n_queries, width = queries.shape[0], projector.spec.output_dim
+    pairs, passes = n_queries * n_sketches, -(-n_queries // _QUERIES_AT_ONCE)
+    value_work = _MEDIAN_WORK_PER_VALUE if projector.spec.metric == "l1" else 1 / _PRODUCTS_PER_NS
+    work = pairs * (_PAIR_WORK + value_work * width) + passes * n_sketches * width * _DECODE_WORK_PER_VALUE
+    entries = min(n_queries, _QUERIES_AT_ONCE) * width
+    entries += min((pairs + n_sketches) * (width + 4), max(BLOCK_ENTRIES, width))
+    nbytes = 24 * pairs + _SCRATCH_BYTES_PER_ENTRY * entries + projection_nbytes(projector, queries)
+    if projector.spec.center:
+        nbytes += 12 * min(n_queries, _QUERIES_AT_ONCE) * projector.spec.input_dim
+    return Cost(projector.work(queries) + int(work), nbytes)
