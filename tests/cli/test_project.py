@@ -153,7 +153,6 @@ def test_an_empty_file_gives_an_empty_file():
         ("in.npy - --spec spec.json --output-format csv", "must be a file"),
         ("in.npy /dev/stdout --spec spec.json --output-format csv", "must be a file"),
         ("- out.npy --spec spec.json --input-format csv", "a pipe cannot be read"),
-        (". out.npy --spec spec.json", "is a folder"),
         ("in.npy out.npy --spec spec.json --certify spec.json", "same file"),
         ("in.npy in.npy --spec spec.json", "same file"),
         ("in.npy link.npy --spec spec.json", "same file"),

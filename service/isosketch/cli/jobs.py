@@ -1,4 +1,4 @@
-"""Passes over a file of vectors: to project it, to certify it, or to draw a sample from it."""
+"""Passes over the vectors of a command: to project them, or to draw a sample from them."""
 
 import signal
 import sys
@@ -7,22 +7,19 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from isosketch.batch import Batch
-from isosketch.certificates.issue import StreamCertifier
 from isosketch.cli import terminal
+from isosketch.cli.datasets import Dataset, open_dataset
 from isosketch.cli.documents import read_projector
 from isosketch.cli.options import ProjectionFlags, ReadFlags, ServiceFlags, flags
 from isosketch.client import Client, Projection
-from isosketch.client.batches import body_nbytes
-from isosketch.errors import InvalidBatch, InvalidOption, LimitExceeded
-from isosketch.formats.files import Source
+from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.formats.reading import Chunk, gather
-from isosketch.models.certificate import Certificate, CertifyOptions
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 
@@ -43,10 +40,9 @@ class Remote:
 
 @dataclass(frozen=True)
 class Job:
-    """An open input file, and the projection to apply to it."""
+    """An open input, and the projection to apply to it."""
 
-    path: Path
-    source: Source
+    dataset: Dataset
     origin: Projector | Remote
 
     @cached_property
@@ -59,28 +55,14 @@ class Job:
         origin = self.origin
         return Spec.parse(origin.projection.spec) if isinstance(origin, Remote) else origin.spec
 
-    def sketches(self, label: str, local: bool) -> Iterator[tuple[Chunk, NDArray[Any]]]:
-        """Yield each chunk with its sketches. With ``local``, no vector is sent to a service."""
-        for chunk in chunks(self.source, label):
-            try:
-                if isinstance(self.origin, Remote) and not local:
-                    sketches = self.origin.client.project(self.origin.projection, chunk.vectors)
-                else:
-                    sketches = self.projector.project(chunk.vectors)
-            except InvalidBatch as error:
-                raise error.shifted(chunk.first_row).at(file=str(self.path)) from None
-            yield chunk, sketches
-
-
-def chunks(source: Source, label: str) -> Iterator[Chunk]:
-    n_rows = 0
-    with terminal.progress(label) as advance:
-        for chunk in source:
-            yield chunk
-            n_rows += chunk.vectors.shape[0]
-            advance(chunk.progress, n_rows)
-    if not n_rows:
-        terminal.note("Warning: the input has no rows.")
+    def project(self, chunk: Chunk, local: bool) -> NDArray[Any]:
+        """The sketches of a chunk of the dataset. With ``local``, no vector is sent to a service."""
+        try:
+            if isinstance(self.origin, Remote) and not local:
+                return self.origin.client.project(self.origin.projection, chunk.vectors)
+            return self.projector.project(chunk.vectors)
+        except InvalidBatch as error:
+            raise self.dataset.locate(error.shifted(chunk.first_row)) from None
 
 
 @contextmanager
@@ -100,12 +82,12 @@ def open_job(
         elif choice.spec is not None:
             origin = read_projector(choice.spec)
             input_dim = origin.spec.input_dim
-        source = stack.enter_context(reading.open(path, input_dim, carry))
+        dataset = stack.enter_context(open_dataset(path, reading, input_dim, carry))
         if origin is None:
-            if source.input_dim is None:
+            if dataset.input_dim is None:
                 raise InvalidOption(f"{path} has no rows, so their width is unknown; give --input-dim")
-            origin = Projector(choice.given() | {"input_dim": source.input_dim})
-        yield Job(path, source, origin)
+            origin = Projector(choice.given() | {"input_dim": dataset.input_dim})
+        yield Job(dataset, origin)
 
 
 def _check_choice(choice: ProjectionFlags) -> None:
@@ -134,90 +116,21 @@ def exit_on_signals() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-class FileCertifier:
-    """Certifies a whole file: in the service if the file fits in one request, and otherwise in this process.
-
-    ``signed`` is True to require a signature, False for none, and None to sign if possible. Rows that are
-    measured in this process are spooled to disk in ``folder``.
-    """
-
-    def __init__(self, job: Job, options: CertifyOptions, signed: bool | None, folder: Path | None) -> None:
-        if signed and not isinstance(job.origin, Remote):
-            raise InvalidOption("only a service signs certificates; --signed needs --projection")
-        n_rows = job.source.n_rows or 0
-        if options.n_points is not None and options.n_points < n_rows:
-            raise InvalidOption(f"--n-points is {options.n_points}, but {job.path} has {n_rows} rows")
-        self._job, self._options, self._must_sign = job, options, signed
-        self._signer = job.origin if isinstance(job.origin, Remote) and signed is not False else None
-        self._limits = self._signer.client.info().limits if self._signer else None
-        self._stream = StreamCertifier(job.projector, options, folder)
-        self._held: list[Chunk] = []
-        self._held_nbytes = 0
-
-    def add(self, chunk: Chunk, sketches: NDArray[Any]) -> None:
-        if self._signer is None or self._limits is None:
-            self._stream.add(chunk.vectors, sketches)
-            return
-        self._held.append(Chunk(chunk.vectors))
-        self._held_nbytes += body_nbytes(chunk.vectors)
-        n_rows = max(chunk.first_row + chunk.vectors.shape[0], self._job.source.n_rows or 0)
-        max_rows, max_nbytes = self._limits.max_rows, self._limits.max_body_bytes
-        if n_rows > max_rows or self._expected_nbytes(chunk) > max_nbytes:
-            limits = f"{max_rows:,} rows and {max_nbytes:,} bytes"
-            self._measure_here(f"it signs at most {limits}, and {self._job.path} has more")
-
-    def _expected_nbytes(self, latest: Chunk) -> float:
-        """A low estimate of the whole request, so that a file that is far too large is not held in memory."""
-        if self._job.source.n_rows and isinstance(latest.vectors, np.ndarray):
-            return self._job.source.n_rows * 4 * self._job.spec.input_dim
-        if latest.progress and not self._must_sign:
-            # Rows differ in size, so take only half of what the share read so far suggests.
-            return self._held_nbytes / min(1, 2 * latest.progress)
-        return self._held_nbytes
-
-    def finish(self) -> Certificate:
-        with terminal.progress("Measuring"):
-            if self._signer is not None:
-                batch = gather(self._held, self._job.spec.input_dim)
-                self._held = [Chunk(batch)]
-                try:
-                    asked = self._options.model_dump(exclude_unset=True)
-                    return self._signer.client.certify(self._signer.projection, batch, **asked)
-                except LimitExceeded as error:
-                    self._measure_here(error.detail)
-            return self._stream.finish()
-
-    def _measure_here(self, reason: str) -> None:
-        if self._must_sign:
-            raise LimitExceeded(f"the service cannot sign this: {reason}. Omit --signed to measure it here")
-        terminal.note(f"The certificate is measured here and unsigned. The service cannot sign it: {reason}.")
-        self._signer = None
-        while self._held:
-            vectors = self._held.pop(0).vectors
-            self._stream.add(vectors, self._job.projector.project(vectors))
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stream.__exit__()
-
-
 class Sample(NamedTuple):
     rows: Batch
     numbers: NDArray[np.int64]
-    """Each row's number in the file."""
+    """Each row's number in the input."""
 
 
 @contextmanager
 def sample_of(path: Path, reading: ReadFlags) -> Iterator[Sample]:
-    """Draw the same rows on every run, in the file's order. An error names its row by the file's number."""
+    """Draw the same rows on every run, in the input's order. An error names its file and its row there."""
     random = np.random.default_rng(0)
     held: list[Chunk] = []
     keys, numbers, n_rows, cutoff = np.empty(0), np.empty(0, np.int64), 0, 1.0
-    with reading.open(path) as source:
+    with open_dataset(path, reading) as dataset:
         # Each row gets a random key. The rows with the smallest keys are a uniform sample.
-        for chunk in chunks(source, "Reading"):
+        for chunk in dataset.chunks("Reading"):
             drawn = random.random(int(chunk.vectors.shape[0]))
             entering = np.flatnonzero(drawn <= cutoff)
             held.append(Chunk(chunk.vectors[entering]))
@@ -228,15 +141,16 @@ def sample_of(path: Path, reading: ReadFlags) -> Iterator[Sample]:
                 held, keys, numbers = [Chunk(gather(held, None)[kept])], keys[kept], numbers[kept]
                 cutoff = keys.max()
     kept = _smallest(keys)
-    sample = Sample(gather(held, source.input_dim)[kept], numbers[kept])
+    sample = Sample(gather(held, dataset.input_dim)[kept], numbers[kept])
     if n_rows > SAMPLE_ROWS:
         terminal.note(f"Using {SAMPLE_ROWS:,} rows drawn at random from the {n_rows:,} in {path}.")
     try:
         yield sample
     except InvalidBatch as error:
         row = error.context.get("row")
-        file_row = int(sample.numbers[row]) if isinstance(row, int) else None
-        raise error.at(file=str(path), row=file_row) from None
+        raise dataset.locate(
+            error.at(row=int(sample.numbers[row]) if isinstance(row, int) else None)
+        ) from None
 
 
 def _smallest(keys: NDArray[np.float64]) -> NDArray[np.intp]:

@@ -18,7 +18,7 @@ app = typer.Typer()
 @app.command()
 @grouped
 def certify(
-    vectors: Annotated[Path, argument("A file of vectors, of any size.")],
+    vectors: Annotated[Path, argument("A file or a folder of vectors, of any size.")],
     *,
     save: Annotated[Path | None, option("Write the certificate to this file.")] = None,
     as_json: options.AsJson = False,
@@ -28,8 +28,9 @@ def certify(
     signed: options.Signed = None,
     reading: options.ReadFlags,
 ) -> None:
-    """Measure how a projection changes the distances in a whole file. Exits with 1 if --eps is violated."""
+    """Measure how a projection changes the distances in a dataset. Exits with 1 if --eps is violated."""
     from isosketch.cli import documents, jobs, views
+    from isosketch.cli.certifier import FileCertifier
     from isosketch.formats.atomic import check_output
     from isosketch.models.certificate import CertifyOptions
 
@@ -38,10 +39,12 @@ def certify(
     folder = check_output(save, inputs).parent if save else None
     with (
         jobs.open_job(vectors, choice, service, reading, carry=False) as job,
-        jobs.FileCertifier(job, measure, signed, folder) as certifier,
+        FileCertifier(job, measure, signed, folder) as certifier,
     ):
-        for chunk, sketches in job.sketches("Reading", local=True):
-            certifier.add(chunk, sketches)
+        for _, chunks in job.dataset.by_shard("Reading"):
+            for chunk in chunks:
+                certifier.add(chunk, job.project(chunk, local=True))
+            certifier.end_shard()
         certificate = certifier.finish()
     if save:
         documents.write_json(save, certificate.to_dict(), inputs)
@@ -118,7 +121,8 @@ def _check_vectors(
     certificate: "Certificate", vectors: Path, spec: Path | None, reading: options.ReadFlags
 ) -> None:
     from isosketch.certificates.recompute import verify_vectors
-    from isosketch.cli import documents, jobs
+    from isosketch.cli import documents
+    from isosketch.cli.datasets import open_dataset
 
     parts = documents.read_projector(spec).parts if spec else {}
     specs = certificate.spec, *certificate.stages
@@ -128,5 +132,5 @@ def _check_vectors(
             f"Run `isosketch show {certificate.projection_id} --save FILE`, and then add --spec FILE"
         )
     input_dim = certificate.spec.get("input_dim")
-    with reading.open(vectors, input_dim if isinstance(input_dim, int) else None) as source:
-        verify_vectors(certificate, (chunk.vectors for chunk in jobs.chunks(source, "Checking")), parts)
+    with open_dataset(vectors, reading, input_dim if isinstance(input_dim, int) else None) as dataset:
+        verify_vectors(certificate, (chunk.vectors for chunk in dataset.chunks("Checking")), parts)

@@ -37,6 +37,7 @@ def project(
     OUT appears only when it is complete. Exits with 1 if the certificate is violated.
     """
     from isosketch.cli import documents, jobs, views
+    from isosketch.cli.certifier import FileCertifier
     from isosketch.formats.atomic import check_output
     from isosketch.formats.files import open_output
     from isosketch.models.certificate import CertifyOptions
@@ -60,33 +61,37 @@ def project(
         for warning in spec.warnings:
             terminal.note(f"Warning: {warning}")
         certifier = certify and stack.enter_context(
-            jobs.FileCertifier(job, measure, False if local else signed, written.parent)
+            FileCertifier(job, measure, False if local else signed, written.parent)
         )
         output = stack.enter_context(
             open_output(target, spec.codec, inputs=inputs, file_format=output_format)
         )
-        for chunk, sketches in job.sketches("Projecting", local=local):
+        for chunk in job.dataset.chunks("Projecting"):
+            sketches = job.project(chunk, local)
             output.write(sketches, chunk.columns)
             if certifier:
                 certifier.add(chunk, sketches)
         if certifier:
+            certifier.end_shard()
             certificate = certifier.finish()
     if certify and certificate:
         documents.write_json(certify, certificate.to_dict(), [*inputs, target])
 
+    if not output.n_rows:
+        terminal.note("Warning: the input has no rows.")
     if output.dropped:
         terminal.note(
             f"Left out of {target}: {', '.join(output.dropped)}. The rows keep their order. "
             "Parquet, CSV and JSON Lines can hold other columns."
         )
-    if job.source.skipped:
+    if job.dataset.skipped:
         terminal.note(
-            f"Left out of {target}: {', '.join(job.source.skipped)}. The rows keep their order. An array is "
+            f"Left out of {target}: {', '.join(job.dataset.skipped)}. The rows keep their order. An array is "
             "kept only if it has one value for each row and is not pickled. Save text with .astype(str)."
         )
     if as_json:
         summary = {"projection_id": spec.id, "spec": spec.to_dict(), "n_vectors": output.n_rows}
-        summary |= {"columns": output.names, "left_out": [*output.dropped, *job.source.skipped]}
+        summary |= {"columns": output.names, "left_out": [*output.dropped, *job.dataset.skipped]}
         terminal.print_json(summary | {"certificate": certificate and certificate.to_dict()})
     else:
         columns = f", with {', '.join(output.names)}" if output.names else ""
