@@ -6,7 +6,7 @@ import pytest
 
 from isosketch import errors
 from isosketch.registry import Role, StorageSettings
-from isosketch.registry.connection.backend import CONNECTIONS
+from isosketch.registry.connection.backend import BULK_BYTES, CONNECTIONS, WRITERS
 from isosketch.registry.connection.url import RedisUrl
 from tests.support import needs
 from tests.support.redis import eventually, free_port, redis_server
@@ -111,6 +111,7 @@ async def test_a_wrong_password_is_named_as_the_cause_and_never_shown(tmp_path):
         (("--maxmemory-policy", "volatile-lru"), "can drop certificates"),
         (("--appendonly", "no"), "appendonly yes"),
         (("--appendfsync", "everysec"), "appendfsync always"),
+        (("--no-appendfsync-on-rewrite", "yes"), "no-appendfsync-on-rewrite no"),
     ],
 )
 async def test_a_redis_that_could_lose_records_is_warned_of(tmp_path, options, warning):
@@ -181,6 +182,8 @@ async def test_a_redis_that_cannot_be_reached_names_the_cause(tmp_path):
     causes = {
         f"redis://127.0.0.1:{free_port()}": "nothing listens",
         f"unix://{tmp_path}/absent": "socket does not exist",
+        f"redis+sentinel://127.0.0.1:{free_port()}/main": "Sentinel cannot be reached: nothing listens",
+        f"redis+cluster://127.0.0.1:{free_port()}": "nothing listens",
     }
     for url, cause in causes.items():
         async with registry_at(url) as registry:
@@ -202,3 +205,34 @@ async def test_large_transfers_take_turns_and_leave_the_connections_to_small_com
     finish.set()
     await asyncio.gather(*transfers)
     assert len(begun) == len(transfers)
+
+
+async def test_reads_go_on_while_writers_wait_for_a_replica_that_is_down(registry, server):
+    (projection,) = await create(registry, "a", 1)
+    await registry.names.put("a", "search", projection)
+    fitted, blob = imported(1, 1024, BULK_BYTES // 4096)
+    await registry.projections.create("a", fitted, blob)
+
+    async with registry_at(server.url, redis_min_replicas=1, redis_timeout=600) as waiting:
+        writes = [asyncio.create_task(waiting.projections.create("b", fitted, blob))]
+        await asyncio.to_thread(eventually, lambda: server.client.info()["blocked_clients"] == 1)
+        writes += [asyncio.create_task(create(waiting, "b", seed)) for seed in range(2 * CONNECTIONS)]
+        await asyncio.to_thread(eventually, lambda: server.client.info()["blocked_clients"] >= WRITERS)
+        async with asyncio.timeout(60):
+            assert (await waiting.projections.resolve("a", "search")).id == projection
+            assert await waiting.projections.parts_for("a", [fitted.matrix]) == {fitted.matrix: blob}
+        assert not any(write.done() for write in writes)
+        for write in writes:
+            write.cancel()
+        await asyncio.wait(writes)
+
+
+async def test_a_queue_of_unconfirmed_writes_is_not_taken_for_a_hung_redis(server):
+    async with registry_at(server.url, redis_min_replicas=1, redis_timeout=3) as registry:
+        writes = (create(registry, "a", seed) for seed in range(4 * WRITERS))
+        refusals = {str(error) for error in await asyncio.gather(*writes, return_exceptions=True)}
+        await registry.revision()
+    assert refusals == {
+        "Redis confirmed the write on 0 of 1 replicas",
+        "Redis has not confirmed the earlier writes yet; one of its replicas may be down",
+    }

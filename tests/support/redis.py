@@ -5,6 +5,8 @@ import signal
 import socket
 import subprocess
 import time
+from functools import partial
+from typing import NamedTuple
 
 import redis
 from redis.backoff import NoBackoff
@@ -15,15 +17,7 @@ from isosketch.registry.connection.embedded import server_program
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always", "--save", "")
 REPLICATED = (*DURABLE, "--repl-diskless-sync-delay", "0")
 # Frequent pings make the nodes agree sooner after each change.
-CLUSTERED = (
-    *REPLICATED,
-    "--cluster-enabled",
-    "yes",
-    "--cluster-node-timeout",
-    1500,
-    "--cluster-ping-interval",
-    100,
-)
+CLUSTERED = (*REPLICATED, "--cluster-enabled", "yes", "--cluster-ping-interval", 100)
 
 
 def free_port():
@@ -96,27 +90,41 @@ def redis_server(directory, *options, **arguments):
         server.client.close()
 
 
+class Group(NamedTuple):
+    """``others`` are the Sentinels, or the Cluster's other primaries."""
+
+    url: str
+    primary: RedisServer
+    replicas: list[RedisServer]
+    others: list[RedisServer]
+
+
+# Long enough that a busy machine never starts a failover that the test did not ask for.
+NEVER_MS = 600_000
+
+
 @contextlib.contextmanager
-def sentinel_group(directory, password):
-    """Yields the URL, a primary and its replica, watched by three Sentinels. All require a password."""
+def sentinel_group(directory, password, replicas=1, sentinels=3, down_after_ms=1500):
+    """Yields a ``Group`` whose primary is named ``main``. The Sentinels' password has an "s" in front."""
     secured = ("--requirepass", password, "--masterauth", password, *REPLICATED)
     with contextlib.ExitStack() as stack:
-        primary = stack.enter_context(redis_server(directory / "primary", *secured, password=password))
-        follow = ("--replicaof", "127.0.0.1", primary.port)
-        replica = stack.enter_context(
-            redis_server(directory / "replica", *secured, *follow, password=password)
-        )
-        eventually(primary.replicas_online)
 
-        sentinels = []
-        for number in range(3):
+        def start(name, *options):
+            return stack.enter_context(redis_server(directory / name, *secured, *options, password=password))
+
+        primary = start("primary")
+        followers = [start(f"replica{n}", "--replicaof", "127.0.0.1", primary.port) for n in range(replicas)]
+        eventually(lambda: primary.replicas_online() == replicas)
+
+        watchers = []
+        for number in range(sentinels):
             config = directory / f"sentinel{number}.conf"
             config.write_text(
                 f"requirepass s{password}\n"
                 f"sentinel monitor main 127.0.0.1 {primary.port} 2\n"
                 f"sentinel auth-pass main {password}\n"
-                "sentinel down-after-milliseconds main 1500\n"
-                "sentinel failover-timeout main 3000\n"
+                f"sentinel down-after-milliseconds main {down_after_ms}\n"
+                f"sentinel failover-timeout main {2 * down_after_ms}\n"
             )
             sentinel = RedisServer(
                 directory / config.stem, ["--sentinel"], None, config, password=f"s{password}"
@@ -125,27 +133,28 @@ def sentinel_group(directory, password):
             sentinel.start()
             # By default Sentinels take seconds to discover each other and to notice a change of role.
             sentinel.client.execute_command("SENTINEL", "DEBUG", "PUBLISH-PERIOD", 200, "INFO-PERIOD", 200)
-            sentinels.append(sentinel)
+            watchers.append(sentinel)
 
         def knows_the_group(sentinel):
             state = sentinel.client.sentinel_master("main")
-            return state["num-slaves"] == 1 and state["num-other-sentinels"] == 2
+            return state["num-slaves"] == replicas and state["num-other-sentinels"] == sentinels - 1
 
-        eventually(lambda: all(map(knows_the_group, sentinels)))
-        nodes = ",".join(sentinel.node for sentinel in sentinels)
-        yield f"redis+sentinel://:{password}@{nodes}/main?sentinel_password=s{password}", primary, replica
+        eventually(lambda: all(map(knows_the_group, watchers)))
+        nodes = ",".join(sentinel.node for sentinel in watchers)
+        url = f"redis+sentinel://:{password}@{nodes}/main?sentinel_password=s{password}"
+        yield Group(url, primary, followers, watchers)
 
 
 @contextlib.contextmanager
-def cluster(directory, slot):
-    """Yields the URL, the primary that holds ``slot``, its replica, and the two other primaries."""
+def cluster(directory, slot, replicas=1, down_after_ms=1500):
+    """Yields a ``Group`` whose primary holds ``slot`` alone."""
     with contextlib.ExitStack() as stack:
         nodes, bus_ports = [], []
-        for number in range(4):
+        for number in range(3 + replicas):
             bus_ports.append(free_port())
-            options = (*CLUSTERED, "--cluster-port", bus_ports[-1])
+            options = (*CLUSTERED, "--cluster-node-timeout", down_after_ms, "--cluster-port", bus_ports[-1])
             nodes.append(stack.enter_context(redis_server(directory / f"node{number}", *options)))
-        below, primary, above, replica = nodes
+        below, primary, above, *followers = nodes
         for epoch, (node, first, last) in enumerate(
             [(below, 0, slot - 1), (primary, slot, slot), (above, slot + 1, 16383)], start=1
         ):
@@ -154,14 +163,31 @@ def cluster(directory, slot):
         for number, node in enumerate(nodes):
             for other, bus_port in zip(nodes[:number], bus_ports, strict=False):
                 node.client.execute_command("CLUSTER", "MEET", "127.0.0.1", other.port, bus_port)
-        eventually(lambda: replica.client.execute_command("CLUSTER", "REPLICATE", node_id(primary)))
+        for node in followers:
+            eventually(partial(node.client.execute_command, "CLUSTER", "REPLICATE", node_id(primary)))
 
         def settled(node):
             healthy = b"cluster_state:ok" in node.client.execute_command("CLUSTER", "INFO")
-            return healthy and b"slave" in node.client.execute_command("CLUSTER", "NODES")
+            return healthy and node.client.execute_command("CLUSTER", "NODES").count(b"slave") == replicas
 
-        eventually(lambda: all(map(settled, nodes)) and primary.replicas_online())
-        yield f"redis+cluster://{primary.node},{below.node}", primary, replica, [below, above]
+        eventually(lambda: all(map(settled, nodes)) and primary.replicas_online() == replicas)
+        yield Group(f"redis+cluster://{primary.node},{below.node}", primary, followers, [below, above])
+
+
+def planned_failover(group, *options):
+    """Run ``SENTINEL FAILOVER`` or ``CLUSTER FAILOVER``. Return once all nodes follow the new primary."""
+    nodes = [group.primary, *group.replicas]
+
+    def primaries():
+        return [node for node in nodes if node.client.info("replication")["role"] == "master"]
+
+    (old,) = primaries()
+    if group.url.startswith("redis+sentinel"):
+        eventually(lambda: group.others[0].client.execute_command("SENTINEL", "FAILOVER", "main", *options))
+    else:
+        chosen = next(node for node in nodes if node is not old)
+        chosen.client.execute_command("CLUSTER", "FAILOVER", *options)
+    eventually(lambda: any(new is not old and new.replicas_online() == len(nodes) - 1 for new in primaries()))
 
 
 def node_id(server):

@@ -7,7 +7,8 @@ from collections.abc import AsyncIterator
 from isosketch.errors import InvalidOption
 from isosketch.registry.api_keys import ApiKeys, RateLimits
 from isosketch.registry.certificates import Certificates
-from isosketch.registry.connection.backend import Backend, durability_warnings
+from isosketch.registry.connection.backend import Backend
+from isosketch.registry.connection.durability import durability_warnings
 from isosketch.registry.connection.embedded import embedded_server
 from isosketch.registry.connection.url import RedisUrl
 from isosketch.registry.names import Names
