@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from isosketch.batch import as_batch
 from isosketch.certificates.issue import certify
-from isosketch.models.certificate import CertifyOptions
+from isosketch.models.certificate_2 import CertifyRequest
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 from isosketch.sketch.stored import StoredMatrix, matrix_address
@@ -35,9 +35,9 @@ def chain(*stages, **fields):
     return Projector(spec, parts)
 
 
-def certified(projection, rows, **options):
+def certified(projection, rows, key=None, **options):
     batch = as_batch(rows)
-    return certify(projection, batch, projection.project(batch), CertifyOptions(**options))
+    return certify(projection, batch, projection.project(batch), CertifyRequest(**options), key)
 
 
 def normal_rows(n_rows, dim, seed=0):
@@ -63,7 +63,7 @@ def sparse_rows(n_rows, nonzeros, input_dim, vocabulary=400, seed=0):
 
 
 def exact_ratios(rows, sketches):
-    """Each pair's ratio in rational arithmetic, or "duplicate" or "unresolved"."""
+    """Each pair's ratio in rational arithmetic, or "duplicate"."""
 
     def squared(one, other):
         return sum((Fraction(float(a)) - Fraction(float(b))) ** 2 for a, b in zip(one, other, strict=True))
@@ -71,11 +71,8 @@ def exact_ratios(rows, sketches):
     found = {}
     for i, j in combinations(range(len(rows)), 2):
         distance = squared(rows[i], rows[j])
-        longer = max(squared(rows[i], 0 * rows[i]), squared(rows[j], 0 * rows[j]))
         if distance == 0:
             found[i, j] = "duplicate"
-        elif distance < longer / 2**40:
-            found[i, j] = "unresolved"
         else:
             found[i, j] = float(squared(sketches[i], sketches[j]) / distance)
     return found

@@ -28,7 +28,6 @@ def test_rows_far_from_the_origin_are_measured_from_their_exact_distance():
         ([[1, 2]], (0, 0, 0)),
         ([[1, 2]] * 3, (0, 3, 0)),
         ([[0, 0], [-0.0, 0]], (0, 1, 0)),
-        ([[1, 2], [np.nextafter(np.float32(1), 2), 2]], (0, 0, 1)),
     ],
 )
 @pytest.mark.parametrize("make", [np.asarray, csr_array])
@@ -38,7 +37,6 @@ def test_a_batch_with_no_ratio_has_nothing_to_check(rows, counts, make):
     assert certificate.verdict == "nothing_to_check"
     assert (measured.pairs, measured.duplicate_pairs, measured.unresolved_pairs) == counts
     assert measured.max_distortion is None
-    assert any("unresolved" in warning for warning in certificate.warnings) == (counts[2] > 0)
     assert verdict_sentence(certificate).startswith("Nothing to check")
 
 

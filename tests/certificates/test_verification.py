@@ -116,9 +116,9 @@ def test_what_is_no_certificate_is_refused(document):
         read_certificate(document)
 
 
-@pytest.mark.parametrize("number", [2, "1", None, [1], {}])
+@pytest.mark.parametrize("number", [3, "1", None, [1], {}])
 def test_an_unknown_format_is_named(signed, number):
-    with pytest.raises(VerificationFailed, match="reads certificate format 1, not"):
+    with pytest.raises(VerificationFailed, match="reads certificate format 1 or 2, not"):
         read_certificate(signed.to_dict() | {"format": number})
 
 

@@ -1,8 +1,6 @@
-"""Make a format 1 certificate from a batch and its sketches, all at once or chunk by chunk."""
+"""Make a certificate from a batch and its sketches, all at once or chunk by chunk."""
 
-import hashlib
 import math
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,42 +9,48 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from isosketch.analysis.measuring.distances import compare, leading_whitener
-from isosketch.analysis.measuring.measurement import measure, measure_cost, with_defaults
-from isosketch.analysis.measuring.rows import DenseSpool, MemoryRows, Rows, SparseSpool, densify, row_width
-from isosketch.analysis.measuring.tally import rounded
-from isosketch.analysis.theory.guarantee import guarantee_for
+from isosketch.analysis.measuring.measurement import is_sampled, measure, measure_cost
+from isosketch.analysis.measuring.rounding import has_rounding_error, rounding_error
+from isosketch.analysis.measuring.rows import DenseSpool, MemoryRows, Rows, SparseSpool, row_width
 from isosketch.batch import Batch, as_batch
+from isosketch.certificates import signature
+from isosketch.certificates.digests import Digests, input_form
+from isosketch.certificates.statements import assemble, choose_format, rank_cost
 from isosketch.errors import InvalidBatch, InvalidOption
-from isosketch.models.certificate import Certificate, CertifyOptions, Form, Guarantee, Measured, Verdict
+from isosketch.models.certificate import Certificate, CertifyOptions, Form
+from isosketch.models.certificate_2 import Draws
 from isosketch.sketch.norms import check_finite
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-from isosketch.work import Cost, blocks
-
-WIDEST_DENSE_FORM = 1 << 14
-"""A sparse batch with at most this many columns is hashed as if it were dense."""
+from isosketch.work import Cost
 
 # Nanoseconds to hash one dense value or one non-zero. To refit them, time `Digests.add` on a large batch.
 _HASH_VALUE_NS, _HASH_NONZERO_NS = 4, 40
 
 
 def certify(
-    projector: Projector, batch: Batch, sketches: NDArray[Any], options: CertifyOptions | None = None
+    projector: Projector,
+    batch: Batch,
+    sketches: NDArray[Any],
+    options: CertifyOptions | None = None,
+    key: signature.SigningKey | None = None,
 ) -> Certificate:
-    """Measure what a projection did to a batch, and return an unsigned certificate.
+    """Measure what a projection did to a batch, and return a certificate.
 
     Args:
         projector: The projection that made the sketches.
         batch: The original vectors, dense or sparse, of shape (n, input_dim).
         sketches: What ``projector.project(batch)`` returned, of shape (n, ``spec.codec.width``).
-        options: What to measure. Without ``eps``, the certificate has no verdict.
+        options: What to measure. Without ``eps`` or ``recall``, the certificate has no verdict. Pass a
+            ``CertifyRequest`` to choose the format, or to use the options that only format 2 has.
+        key: The key that signs the certificate. In format 2 it also seeds the draws of a sample.
 
     Returns:
-        The certificate. Its ``jws`` is None until it is signed.
+        The certificate. Its ``jws`` is None without a ``key``.
 
     Raises:
         InvalidBatch: A value is not finite, or the sketches have the wrong shape or dtype.
-        InvalidOption: ``n_points`` is less than the number of rows.
+        InvalidOption: ``n_points`` is less than the number of rows, or an option does not suit the spec.
 
     Example:
         >>> projector = Projector({"family": "orthogonal", "input_dim": 64, "output_dim": 48, "seed": 1})
@@ -57,20 +61,31 @@ def certify(
     """
     options = options or CertifyOptions()
     batch, sketches = _checked(projector.spec, batch, sketches, options)
-    digests = Digests(_input_form(batch))
+    digests = Digests(input_form(batch))
     digests.add(batch, sketches)
-    return _issue(projector, MemoryRows(batch), MemoryRows(sketches), digests, options)
+    draws_jws = None
+    if key is not None:
+        statement = signature.draws_statement(projector.id, digests.input.hexdigest())
+        draws_jws = signature.sign_token(signature.DRAWS_TYPE, statement, key)
+    certificate = _issue(projector, MemoryRows(batch), MemoryRows(sketches), digests, options, draws_jws)
+    return certificate if key is None else signature.sign(certificate, key)
 
 
 def certify_cost(projector: Projector, batch: Batch, options: CertifyOptions | None = None) -> Cost:
     """The cost of :func:`certify`, without the cost of projecting the batch."""
-    spec, rows = projector.spec, MemoryRows(batch)
-    whitener = leading_whitener(projector)
+    spec, rows, options = projector.spec, MemoryRows(batch), options or CertifyOptions()
+    n_rows, whitener = rows.shape[0], leading_whitener(projector)
+    multiply_work = projector.work(batch) - spec.codec.work(n_rows)
     whitened_width = whitener.spec.output_dim if whitener else 0
-    work, nbytes = measure_cost(spec, rows, options or CertifyOptions(), whitened_width)
-    dense = _input_form(batch) == "dense"
+    work, nbytes = measure_cost(spec, rows, options, whitened_width, multiply_work / max(n_rows, 1))
+    if whitener:
+        rank = rank_cost(whitener.spec)
+        work, nbytes = work + rank.work, max(nbytes, rank.nbytes)
+    if choose_format(spec, options) == 2 and has_rounding_error(spec):
+        work += projector.work(batch)
+    dense = input_form(batch) == "dense"
     hash_ns = _HASH_VALUE_NS * spec.input_dim if dense else _HASH_NONZERO_NS * row_width(rows)
-    return Cost(work + rows.shape[0] * (hash_ns + _HASH_VALUE_NS * spec.output_dim), nbytes)
+    return Cost(work + n_rows * (hash_ns + _HASH_VALUE_NS * spec.output_dim), nbytes)
 
 
 class StreamCertifier:
@@ -106,7 +121,7 @@ class StreamCertifier:
         """Add the next chunk. The arguments and errors are those of :func:`certify`."""
         batch, sketches = _checked(self._projector.spec, batch, sketches, self._options, self.n_vectors)
         if self._inputs is None:
-            self.digests = Digests(self._form or _input_form(batch))
+            self.digests = Digests(self._form or input_form(batch))
             if isinstance(batch, np.ndarray):
                 self._inputs = DenseSpool(batch.dtype, batch.shape[1], self._directory)
             else:
@@ -115,10 +130,15 @@ class StreamCertifier:
         self._inputs.append(batch)
         self._sketches.append(sketches)
 
-    def finish(self) -> Certificate:
-        """Measure all the rows that were added, and return their unsigned certificate."""
+    def finish(self, draws_jws: str | None = None, always_set_aside: bool = False) -> Certificate:
+        """Measure all the rows that were added, and return their unsigned certificate.
+
+        The arguments let a verifier repeat an earlier measurement. ``draws_jws`` is the signature that
+        seeded its draws, and ``always_set_aside`` is as in ``measure``.
+        """
         inputs = self._inputs or MemoryRows(csr_array((0, self._projector.spec.input_dim)))
-        return _issue(self._projector, inputs, self._sketches, self.digests, self._options)
+        rows = inputs, self._sketches
+        return _issue(self._projector, *rows, self.digests, self._options, draws_jws, always_set_aside)
 
     def __enter__(self) -> Self:
         return self
@@ -127,39 +147,6 @@ class StreamCertifier:
         self._sketches.file.close()
         if self._inputs is not None:
             self._inputs.file.close()
-
-
-class Digests:
-    """The running SHA-256 of the input rows and of their sketches, as docs/certificates.md defines them."""
-
-    def __init__(self, form: Form) -> None:
-        self.form = form
-        self.input, self.output = hashlib.sha256(), hashlib.sha256()
-
-    def add(self, batch: Batch, sketches: NDArray[Any]) -> None:
-        n_rows, width = batch.shape
-        if self.form == "sparse" and not isinstance(batch, np.ndarray):
-            width = 1 + batch.nnz // max(n_rows, 1)
-        for block in blocks(n_rows, width + sketches.shape[1]):
-            if self.form == "dense":
-                self.input.update(np.ascontiguousarray(densify(batch[block]), dtype="<f4").data)
-            else:
-                self.input.update(_sparse_form(csr_array(batch[block])).data)
-            self.output.update(np.ascontiguousarray(sketches[block], sketches.dtype.newbyteorder("<")).data)
-
-
-def _input_form(batch: Batch) -> Form:
-    return "dense" if isinstance(batch, np.ndarray) or batch.shape[1] <= WIDEST_DENSE_FORM else "sparse"
-
-
-def _sparse_form(rows: csr_array) -> NDArray[np.uint32]:
-    """For each row, its count of non-zeros, then the index and float32 value of each, as 32-bit words."""
-    kept = rows.data != 0
-    starts = np.concatenate([[0], np.cumsum(kept)])[rows.indptr]
-    entries = np.empty((starts[-1], 2), dtype="<u4")
-    entries[:, 0] = rows.indices[kept]
-    entries[:, 1] = rows.data[kept].astype("<f4").view("<u4")
-    return np.asarray(np.insert(entries.reshape(-1), 2 * starts[:-1], np.diff(starts)))
 
 
 def _checked(
@@ -185,73 +172,33 @@ def _checked(
 
 
 def _issue(
-    projector: Projector, inputs: Rows, sketches: Rows, digests: Digests, options: CertifyOptions
+    projector: Projector,
+    inputs: Rows,
+    sketches: Rows,
+    digests: Digests,
+    options: CertifyOptions,
+    draws_jws: str | None = None,
+    always_set_aside: bool = False,
 ) -> Certificate:
-    """The certificate of rows that are already checked and hashed. They may be in memory or on disk."""
-    spec, n_vectors, eps = projector.spec, inputs.shape[0], options.eps
-    stages = [stage.spec for stage in projector.stages]
-    # The digest of the data seeds the random draws, so a verifier can repeat them.
-    seed = f"{spec.id} {digests.input.hexdigest()}"
-    measured = measure(spec, compare(projector, inputs, sketches), options, seed)
-    guarantee = guarantee_for(spec, stages, options.n_points or max(n_vectors, 2), eps, options.delta)
-    power = 1 if spec.metric == "l1" else 0.5
-    certificate = Certificate(
-        id="",
-        projection_id=spec.id,
-        spec=spec.to_dict(),
-        stages=[stage.to_dict() for stage in stages],
+    """The unsigned certificate of rows that are checked and hashed. They may be in memory or on disk."""
+    spec, n_vectors, input_sha256 = projector.spec, inputs.shape[0], digests.input.hexdigest()
+    # A verifier can repeat the random draws from either seed.
+    seed, draws, in_format_2 = f"{spec.id} {input_sha256}", None, choose_format(spec, options) == 2
+    if is_sampled(spec, n_vectors, options):
+        draws = Draws(seeded_by="data", jws=None)
+        if draws_jws and in_format_2:
+            seed, draws = signature.token_seed(draws_jws), Draws(seeded_by="signature", jws=draws_jws)
+    comparison = compare(projector, inputs, sketches)
+    measured = measure(spec, comparison, options, seed, always_set_aside=always_set_aside)
+    if in_format_2:
+        measured = measured.model_copy(update={"rounding_error": rounding_error(projector, inputs, sketches)})
+    return assemble(
+        projector,
+        measured,
+        options,
         n_vectors=n_vectors,
-        eps=eps,
-        plain_range=None if eps is None else (rounded((1 - eps) ** power), rounded((1 + eps) ** power)),
-        verdict=None if eps is None else _verdict(measured),
-        measured=measured,
-        guarantee=guarantee,
-        options=with_defaults(spec, options),
+        draws=draws,
         input_form=digests.form,
-        input_sha256=digests.input.hexdigest(),
+        input_sha256=input_sha256,
         output_sha256=digests.output.hexdigest(),
-        issued_at=datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
-        warnings=[*spec.warnings, *_warnings(projector, measured, guarantee)],
     )
-    return certificate.model_copy(update={"id": certificate.content_id()})
-
-
-def _verdict(measured: Measured) -> Verdict:
-    if not measured.pairs:
-        return "nothing_to_check"
-    if measured.violations:
-        return "violated"
-    return "holds" if measured.method == "all_pairs" else "holds_on_sample"
-
-
-def _warnings(projector: Projector, measured: Measured, guarantee: Guarantee) -> list[str]:
-    warnings = []
-    if (whitener := leading_whitener(projector)) and whitener.spec.output_dim < whitener.spec.input_dim:
-        warnings.append(
-            f"the whitening keeps {whitener.spec.output_dim:,} of {whitener.spec.input_dim:,} directions, "
-            "and distances were measured within those alone: what it drops has no part in any figure"
-        )
-    if measured.unresolved_pairs:
-        cause = "so float32 rounding decides their ratio"
-        if measured.distance == "angle":
-            cause += ", or hold a zero row, which has no angle"
-        warnings.append(
-            f"{measured.unresolved_pairs:,} unresolved pair(s) have no ratio and no part in the verdict: "
-            f"their rows are closer than 2^-20 of the longer one's length, {cause}"
-        )
-    if measured.method == "sampled":
-        warnings.append("pairs were sampled: a pair that was not drawn may be worse than any shown here")
-    if _contradicts_guarantee(measured, guarantee):
-        warnings.append(
-            "the theorem gave a distortion this large a chance of at most 1%: the vectors may depend on the "
-            "seed, or be so close or so small that rounding matters"
-        )
-    return warnings
-
-
-def _contradicts_guarantee(measured: Measured, guarantee: Guarantee) -> bool:
-    """Whether the batch exceeds ``eps`` or ``proved_eps`` although the theorem gave that at most 1%."""
-    claims = [(bool(measured.violations), guarantee.failure_probability)]
-    if guarantee.proved_eps is not None:
-        claims.append(((measured.max_distortion or 0) > guarantee.proved_eps, guarantee.delta))
-    return any(exceeded and chance is not None and chance <= 0.01 for exceeded, chance in claims)

@@ -1,16 +1,19 @@
 """Check that a certificate is true of its vectors, by projecting and measuring them again."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import reduce
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 from isosketch.batch import Batch, as_batch
+from isosketch.certificates.corrections import set_many_pairs_aside
 from isosketch.certificates.issue import StreamCertifier
 from isosketch.certificates.signature import require_same
-from isosketch.errors import InvalidSpec, VerificationFailed
+from isosketch.errors import InvalidOption, InvalidSpec, VerificationFailed, quote
 from isosketch.models.certificate import Certificate
+from isosketch.models.certificate_2 import Certificate2, Extensible
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import NO_PARTS, Parts, Spec
 from isosketch.work import checkpoint
@@ -29,7 +32,7 @@ def verify_vectors(
     batches: Iterable[Batch],
     parts: Parts | None = None,
     directory: Path | str | None = None,
-) -> None:
+) -> list[str]:
     """Project the vectors again, and check the certificate's digests and figures against them.
 
     Args:
@@ -37,6 +40,9 @@ def verify_vectors(
         batches: The original vectors in order, in chunks of shape (any number of rows, input_dim).
         parts: The bytes of the stored matrices that the projection needs, by address.
         directory: Where to keep the rows while they are measured. The default is the temporary directory.
+
+    Returns:
+        Notes for the reader, such as the names of fields that this release cannot check.
 
     Raises:
         VerificationFailed: These are other vectors, or a digest or a figure differs.
@@ -62,8 +68,33 @@ def verify_vectors(
             raise VerificationFailed("these are other vectors, or in another order: input_sha256 differs")
         if stream.digests.output.hexdigest() != certificate.output_sha256:
             raise VerificationFailed("the projection gives other sketches: output_sha256 differs")
-        recomputed = stream.finish()
-    require_same(_claims(certificate), _claims(recomputed), "the vectors give", _is_close)
+        draws = certificate.draws if isinstance(certificate, Certificate2) else None
+        try:
+            recomputed = stream.finish(draws.jws if draws else None, set_many_pairs_aside(certificate))
+        except InvalidOption as error:
+            raise VerificationFailed(f"the certificate's options are not valid: {error.detail}") from None
+        notes = require_same_figures(certificate, recomputed)
+        if set_many_pairs_aside(certificate) and (verdict := stream.finish().verdict) != certificate.verdict:
+            notes.append(f"When the unresolved pairs are judged too, the verdict is {verdict}.")
+    return notes
+
+
+def require_same_figures(certificate: Certificate, recomputed: Certificate) -> list[str]:
+    """Raise VerificationFailed if a figure differs. Return a note if some fields could not be checked."""
+    stated, unknown = _claims(certificate), list(_unknown_fields(certificate))
+    for *parents, name in unknown:
+        del reduce(dict.__getitem__, parents, stated)[name]
+    require_same(stated, _claims(recomputed), "the vectors give", _is_close)
+    names = ", ".join(quote(".".join(path)) for path in unknown)
+    return [f"This release does not know these fields, and did not check them: {names}."] if names else []
+
+
+def _unknown_fields(model: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    """The paths of the fields that a later release added."""
+    if isinstance(model, Extensible):
+        yield from ((*path, name) for name in model.model_extra or ())
+        for name in type(model).model_fields:
+            yield from _unknown_fields(getattr(model, name), (*path, name))
 
 
 def _projector(certificate: Certificate, given: Parts) -> Projector:
@@ -81,7 +112,7 @@ def _claims(certificate: Certificate) -> dict[str, Any]:
     """The fields that the vectors determine. Prose is left out, because a later release may reword it."""
     claims = certificate.model_dump(mode="json", exclude={"id", "issued_at", "jws", "warnings"})
     del claims["guarantee"]["assumptions"]
-    if histogram := claims["measured"]["histogram"]:
+    if histogram := claims["measured"].get("histogram"):
         # A ratio that crosses an edge changes two counts, but only one running total.
         histogram["counts"] = [float(total) for total in accumulate(histogram["counts"])]
     return claims

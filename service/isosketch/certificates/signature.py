@@ -4,10 +4,12 @@ A signature is a compact JWS made with Ed25519, which any JOSE library can check
 opens no file and fetches nothing.
 """
 
+import base64
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+import rfc8785
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -20,13 +22,15 @@ from pydantic import ValidationError
 from isosketch.errors import InvalidInput, VerificationFailed, unique_members
 from isosketch.models.base import invalid
 from isosketch.models.certificate import Certificate
+from isosketch.models.certificate_2 import Certificate2
 
 ALGORITHM = "EdDSA"
 MEDIA_TYPE = "isosketch-certificate+json"
+DRAWS_TYPE = "isosketch-draws+json"
 
 Document = bytes | str | Mapping[str, Any] | Certificate
 
-FORMATS: dict[int, type[Certificate]] = {1: Certificate}
+FORMATS: dict[int, type[Certificate]] = {1: Certificate, 2: Certificate2}
 """The model of each certificate format that this release reads."""
 
 
@@ -87,9 +91,46 @@ def jwks(public_jwks: Iterable[Mapping[str, str]]) -> dict[str, list[dict[str, s
 
 def sign(certificate: Certificate, key: SigningKey) -> Certificate:
     """Return a copy of the certificate with its ``jws`` filled in."""
-    header = {"alg": ALGORITHM, "kid": key.kid, "typ": MEDIA_TYPE}
-    token = jws.serialize_compact(header, certificate.payload(), key._key, registry=_REGISTRY)
-    return certificate.model_copy(update={"jws": token})
+    return certificate.model_copy(update={"jws": sign_token(MEDIA_TYPE, certificate.payload(), key)})
+
+
+def sign_token(typ: str, payload: bytes, key: SigningKey) -> str:
+    """A compact JWS. ``typ`` names the kind of statement, so that one kind cannot pass for another."""
+    header = {"alg": ALGORITHM, "kid": key.kid, "typ": typ}
+    return jws.serialize_compact(header, payload, key._key, registry=_REGISTRY)
+
+
+def check_token(token: str, typ: str, trusted: Mapping[str, Any]) -> bytes:
+    """Check that a trusted key signed a compact JWS of this ``typ``, and return its payload."""
+    signature, keys = _extract(token), _public_keys(trusted)
+    kid = signature.protected.get("kid")
+    if not isinstance(kid, str) or kid not in keys:
+        raise VerificationFailed(f"the signing key {kid!r:.60} is not among the trusted keys")
+    try:
+        valid = jws.validate_compact(signature, keys[kid], registry=_REGISTRY)
+    except (JoseError, ValueError, TypeError):
+        valid = False
+    if not valid:
+        raise VerificationFailed("the signature does not match its payload")
+    if (found := signature.protected.get("typ")) != typ:
+        raise VerificationFailed(f"the signature is of the type {found!r:.60}; expected {typ}")
+    return signature.payload
+
+
+def token_seed(token: str) -> str:
+    """The signature of a compact JWS in hexadecimal, to seed random draws.
+
+    Ed25519 gives one statement one signature, and nobody can compute it without the private key.
+    """
+    try:
+        return base64.urlsafe_b64decode(token.rpartition(".")[2] + "==").hex()
+    except ValueError:
+        raise VerificationFailed("the signature is not a compact JWS") from None
+
+
+def draws_statement(projection_id: str, input_sha256: str) -> bytes:
+    """What a service signs to seed a batch's draws. It holds no option, so a batch has only one seed."""
+    return rfc8785.dumps({"projection_id": projection_id, "input_sha256": input_sha256})
 
 
 def read_certificate(document: Document) -> Certificate:
@@ -145,18 +186,12 @@ def verify_signature(document: Document, trusted: Mapping[str, Any]) -> Certific
     certificate = read_certificate(document)
     if certificate.jws is None:
         raise VerificationFailed("the certificate is not signed")
-    signature, keys = _extract(certificate.jws), _public_keys(trusted)
-    kid = signature.protected.get("kid")
-    if not isinstance(kid, str) or kid not in keys:
-        raise VerificationFailed(f"the signing key {kid!r:.60} is not among the trusted keys")
-    try:
-        valid = jws.validate_compact(signature, keys[kid], registry=_REGISTRY)
-    except (JoseError, ValueError, TypeError):
-        valid = False
-    if not valid:
-        raise VerificationFailed("the signature does not match its payload")
-    if signature.payload != certificate.payload():
+    if check_token(certificate.jws, MEDIA_TYPE, trusted) != certificate.payload():
         raise VerificationFailed("the certificate differs from the one that was signed")
+    if isinstance(certificate, Certificate2) and certificate.draws and certificate.draws.jws:
+        statement = draws_statement(certificate.projection_id, certificate.input_sha256)
+        if check_token(certificate.draws.jws, DRAWS_TYPE, trusted) != statement:
+            raise VerificationFailed("the signature that seeded the draws is for another batch")
     return certificate
 
 

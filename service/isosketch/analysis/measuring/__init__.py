@@ -1,5 +1,6 @@
 """Measure what a projection did to a batch, in bounded memory.
 
 ``rows`` fetches rows from memory or disk, and ``distances`` computes the distances between them. ``tiles``
-walks over the pairs, while ``tally`` and ``recall`` sum them up. ``measurement`` puts these together.
+walks over the pairs, while ``tally`` and ``recall`` sum them up. ``codes`` walks over the pairs of a
+query and a code. ``measurement`` puts these together.
 """

@@ -16,9 +16,18 @@ from scipy.sparse import csr_array
 
 from isosketch.analysis.estimators import estimate_l1
 from isosketch.analysis.measuring import kernels
-from isosketch.analysis.measuring.rows import Floats, Indices, Rows, densify, is_mostly_zero, row_width
+from isosketch.analysis.measuring.rows import (
+    Floats,
+    Indices,
+    LevelledRows,
+    Rows,
+    densify,
+    is_mostly_zero,
+    row_width,
+)
 from isosketch.analysis.measuring.winograd import inner_products
 from isosketch.models.certificate import Distance
+from isosketch.models.operations import DistanceEstimates
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
@@ -28,6 +37,7 @@ RESOLUTION = 2.0**-20
 """Rows closer than this share of the longer one's length are unresolved: rounding decides their ratio."""
 
 CACHE_BYTES = 48 << 20
+INTERVAL_CONFIDENCE = 0.99
 
 
 @dataclass
@@ -43,7 +53,9 @@ class Prepared:
     factors: Any = None
     """The rows in the form that the space multiplies. It is computed on first use."""
     source: Any = None
-    """For whitened rows, the same rows before the whitening."""
+    """For whitened rows, the same rows before the whitening. For codes, the original rows."""
+    noise: Any = None
+    """For whitened rows, the distance below which two rows may be copies of one row."""
 
 
 class Space(ABC):
@@ -53,7 +65,7 @@ class Space(ABC):
 
     def __init__(self, rows: Rows, unit: bool = False, squared: bool = True) -> None:
         self.rows, self.unit, self.squared = rows, unit, squared
-        self.width = row_width(rows)
+        self.width, self.resolution = row_width(rows), RESOLUTION
         self._cache: dict[tuple[int, int], Prepared] = {}
 
     @abstractmethod
@@ -90,7 +102,7 @@ class Space(ABC):
         return distances
 
     def _prepared(self, values: Any, length: Floats) -> Prepared:
-        share = RESOLUTION**2 if self.squared else RESOLUTION
+        share = self.resolution**2 if self.squared else self.resolution
         if not self.unit:
             return Prepared(values, np.ones_like(length), length, share * length)
         # A zero row has no direction, so none of its distances is resolved.
@@ -183,6 +195,48 @@ def _row_numbers(starts: Indices) -> Indices:
     return np.repeat(np.arange(len(starts) - 1, dtype=np.int64), np.diff(starts))
 
 
+class CodeSpace(Space):
+    """Codes that need float queries. A distance is estimated from the left row to the right row's code."""
+
+    _PAIRS_AT_ONCE = 64
+
+    def __init__(self, projector: Projector, inputs: Rows, codes: Rows) -> None:
+        super().__init__(inputs)
+        self._projector, self._codes = projector, codes
+        self.width = max(self.width, projector.spec.output_dim)
+        self.has_intervals = projector.spec.law is not None
+        self.scale = 2.0 if projector.spec.metric == "cosine" else 1.0
+        """A squared distance between unit rows is twice the cosine distance that ``estimates`` gives."""
+
+    def block(self, index: slice | Indices) -> Prepared:
+        codes = self._codes.take(index)
+        unused = np.zeros(codes.shape[0])
+        return Prepared(codes, unused, unused, unused, source=self.rows.take(index))
+
+    def estimates(self, left: Prepared, right: Prepared) -> DistanceEstimates:
+        return self._projector.distances(left.source, right.values, INTERVAL_CONFIDENCE)
+
+    def paired_estimates(
+        self, left: Prepared, left_rows: Indices, right: Prepared, right_rows: Indices
+    ) -> DistanceEstimates:
+        """The estimate from each ``left_rows[i]`` to ``right_rows[i]``, from the diagonals of small grids."""
+        tables = np.empty((3 if self.has_intervals else 1, len(left_rows)))
+        for some in blocks(len(left_rows), 1, self._PAIRS_AT_ONCE):
+            queries, codes = left.source[left_rows[some]], right.values[right_rows[some]]
+            found = self._projector.distances(queries, codes, INTERVAL_CONFIDENCE)
+            tables[:, some] = [grid.diagonal() for grid in found if grid is not None]
+        return DistanceEstimates(*tables) if self.has_intervals else DistanceEstimates(tables[0], None, None)
+
+    def between(self, left: Prepared, right: Prepared) -> Floats:
+        return self.scale * self.estimates(left, right).estimate
+
+    def paired(self, left: Prepared, left_rows: Indices, right: Prepared, right_rows: Indices) -> Floats:
+        return np.maximum(self.scale * self.paired_estimates(left, left_rows, right, right_rows).estimate, 0)
+
+    def _gram(self, left: Prepared, right: Prepared) -> tuple[Floats, Floats, Floats, int]:
+        raise NotImplementedError("codes are never multiplied with each other")
+
+
 class Whitening(NamedTuple):
     """The map ``x -> weights @ x + offset``, whose Euclidean distances are Mahalanobis distances."""
 
@@ -198,6 +252,8 @@ class Comparison(NamedTuple):
     projected: Space
     original_directions: Space
     projected_directions: Space
+    fully_resolved: Space
+    """``original`` with no floors, so that only a pair with a row that has no direction is unresolved."""
 
 
 def leading_whitener(projector: Projector) -> Projector | None:
@@ -212,12 +268,19 @@ def compare(projector: Projector, inputs: Rows, sketches: Rows) -> Comparison:
     whitener = leading_whitener(projector)
     whitening = Whitening(whitener.matrix(), whitener.offset()) if whitener else None
     distance: Distance = "mahalanobis" if whitening else spec.metric
+    original = input_space(spec, inputs, whitening)
+    # Without a floor, the rounding of their lengths would make multiples of a row seem to differ.
+    only_directions = spec.metric == "cosine" or (original.unit and whitening is None)
+    fully_resolved = input_space(spec, LevelledRows(inputs) if only_directions else inputs, whitening)
+    fully_resolved.resolution = 0
+    asymmetric = spec.codec.needs_float_queries
     return Comparison(
         "angle" if spec.codec.signs_only else distance,
-        input_space(spec, inputs, whitening),
-        sketch_space(spec, sketches),
+        original,
+        CodeSpace(projector, inputs, sketches) if asymmetric else sketch_space(spec, sketches),
         input_space(spec, inputs, whitening, directions=True),
         sketch_space(spec, sketches, directions=True),
+        fully_resolved,
     )
 
 
@@ -259,21 +322,22 @@ class _WhitenedSpace(DenseSpace):
         linear = self.rows.take(index) @ self._whitening.weights.T * source.scale[:, None]
         block = self._dense_block(linear + self._whitening.offset)
         # Rows are rounded before the offset is added, so their length without it also sets the floor.
-        block.floor = np.maximum(block.floor, RESOLUTION**2 * np.vecdot(linear, linear) * block.scale**2)
-        block.source = source
+        size = np.maximum(block.length, np.vecdot(linear, linear)) * block.scale**2
+        block.floor = np.maximum(block.floor, self.resolution**2 * size)
+        block.source, block.noise = source, np.maximum(block.floor, RESOLUTION**2 * size)
         return block
 
     def paired(self, left: Prepared, left_rows: Indices, right: Prepared, right_rows: Indices) -> Floats:
         distances = super().paired(left, left_rows, right, right_rows)
         # BLAS may round two copies of a row differently, so the source rows decide which are identical.
-        close = np.flatnonzero(distances <= left.floor[left_rows])
+        close = np.flatnonzero(distances <= left.noise[left_rows])
         apart = self._source.paired(left.source, left_rows[close], right.source, right_rows[close]) > 0
         distances[close] = np.where(apart, np.maximum(distances[close], np.finfo(float).tiny), 0)
         return distances
 
     def between(self, left: Prepared, right: Prepared) -> Floats:
         distances = super().between(left, right)
-        left_rows, right_rows = np.nonzero(distances <= left.floor[:, None])
+        left_rows, right_rows = np.nonzero(distances <= left.noise[:, None])
         distances[left_rows, right_rows] = self.paired(left, left_rows.copy(), right, right_rows.copy())
         return distances
 

@@ -65,11 +65,13 @@ def measure_recall(original: Space, projected: Space, neighbors: int, count: int
                 projected.between(projected_queries, projected.cached_block(start, stop)),
                 rows - start,
             )
-        shares.append(ranking.recalls(original.unit))
+        shares.append(ranking.recalls(original.unit and original.resolution > 0))
     return summarise_recall(np.concatenate(shares), neighbors)
 
 
-class _ErrorSums:
+class ErrorSums:
+    """Running statistics of errors."""
+
     def __init__(self) -> None:
         self.count, self.total, self.squares, self.largest = 0, 0.0, 0.0, 0.0
 
@@ -89,7 +91,7 @@ class _ErrorSums:
 
 def measure_similarity(comparison: Comparison, tiles: Iterable[Tile]) -> dict[str, Errors | None]:
     """The error fields of ``Measured``. The tiles hold squared distances between unit rows (chords)."""
-    cosines, others = _ErrorSums(), _ErrorSums()
+    cosines, others = ErrorSums(), ErrorSums()
     for tile in tiles:
         shapes = [tile.first.shape, tile.second.shape] * 2
         left, right, projected_left, projected_right = map(np.reshape, map(np.sqrt, tile.lengths), shapes)

@@ -45,6 +45,22 @@ class MemoryRows:
         return taken
 
 
+class LevelledRows:
+    """Rows that are each divided by their largest magnitude. Exact multiples of a row become identical."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows, self.shape, self.nonzeros = rows, rows.shape, rows.nonzeros
+
+    def take(self, index: slice | Indices) -> Values:
+        rows: Values = self._rows.take(index).astype(np.float64)
+        if isinstance(rows, np.ndarray):
+            values, largest = rows, np.abs(rows).max(axis=1, keepdims=True)
+        else:
+            values, largest = rows.data, np.repeat(abs(rows).max(axis=1).toarray(), np.diff(rows.indptr))
+        np.divide(values, largest, out=values, where=largest > 0)
+        return rows
+
+
 def densify(values: Values) -> NDArray[Any]:
     return values if isinstance(values, np.ndarray) else values.toarray()
 
@@ -67,12 +83,12 @@ def draw_rows(seed: str, n_rows: int, count: int) -> Indices:
     return np.asarray(words % np.uint64(n_rows), dtype=np.int64)
 
 
-def draw_pairs(seed: str, n_rows: int, count: int) -> tuple[Indices, Indices]:
-    """Draw pairs of distinct rows uniformly, with replacement. The lower row number comes first."""
+def draw_pairs(seed: str, n_rows: int, count: int, ordered: bool = False) -> tuple[Indices, Indices]:
+    """Draw pairs of distinct rows uniformly, with replacement. Unless ``ordered``, the lower comes first."""
     one = draw_rows(f"{seed} first", n_rows, count)
     other = draw_rows(f"{seed} second", n_rows - 1, count)
     other += other >= one
-    return np.minimum(one, other), np.maximum(one, other)
+    return (one, other) if ordered else (np.minimum(one, other), np.maximum(one, other))
 
 
 def shuffled_rows(seed: str, n_rows: int) -> Indices:

@@ -8,6 +8,7 @@ from scipy import special
 
 from isosketch.analysis.measuring.rows import Floats
 from isosketch.models.certificate import Certificate
+from isosketch.models.certificate_2 import Certificate2
 from isosketch.sketch.spec import Spec
 
 
@@ -27,8 +28,20 @@ def ratio_density(certificate: Certificate, ratios: ArrayLike) -> RatioDensity |
     is_linear = certificate.measured.distance != "angle" and certificate.spec.get("metric") != "cosine"
     if len(specs) != 1 or not is_linear:
         return None
-    density = spec_density(Spec.parse(specs[0]), ratios)
-    return density and density._replace(exact=density.exact and certificate.guarantee.basis != "none")
+    spec, points = Spec.parse(specs[0]), np.asarray(ratios, dtype=np.float64)
+    if spec.codec.needs_float_queries:
+        return None
+    density = spec_density(spec, points)
+    if (
+        isinstance(certificate, Certificate2)
+        and certificate.options.distances == "plain"
+        and spec.metric != "l1"
+    ):
+        density = spec_density(spec, points**2)
+        density = density and density._replace(values=(2 * points * density.values).tolist())
+    return density and density._replace(
+        exact=density.exact and spec.codec.lossless and certificate.guarantee.basis != "none"
+    )
 
 
 def spec_density(spec: Spec, ratios: ArrayLike) -> RatioDensity | None:

@@ -9,29 +9,26 @@ from isosketch.analysis.theory.density import ratio_density
 from isosketch.api.pages import rendering
 from isosketch.api.pages.plots import Axis, Bar, Plot, Point, density_axis
 from isosketch.api.pages.rendering import number, ratio
+from isosketch.certificates.corrections import corrections
 from isosketch.certificates.summary import (
+    HEADLINES,
+    SEARCHES,
+    distance_names,
     guarantee_sentence,
+    k_means_sentence,
     sample_percents,
     verdict_sentence,
     worst_percent,
 )
 from isosketch.models.certificate import Certificate, Histogram, Pair
+from isosketch.models.certificate_2 import Measured2
 
 _MAX_BARS = 90
-
-# For each kind of distance: the quantity that the ratios compare, and the name of the plain distance.
-_MEASURES = {
-    "euclidean": ("squared distance", "distance"),
-    "cosine": ("cosine distance", "distance at unit length"),
-    "mahalanobis": ("squared Mahalanobis distance", "Mahalanobis distance"),
-    "angle": ("cosine distance", "distance at unit length"),
-    "l1": ("ℓ1 distance", "ℓ1 distance"),
-}
 
 
 def render(certificate: Certificate) -> str:
     measured = certificate.measured
-    compared, plain = _MEASURES[measured.distance]
+    compared, plain = distance_names(certificate)
     return rendering.render(
         "report.html",
         policy=rendering.CSP_NO_SCRIPTS,
@@ -40,6 +37,12 @@ def render(certificate: Certificate) -> str:
         guarantee=certificate.guarantee,
         verdict_sentence=verdict_sentence(certificate),
         guarantee_sentence=guarantee_sentence(certificate),
+        headline=HEADLINES[certificate.verdict] if certificate.verdict else "No verdict",
+        k_means_sentence=k_means_sentence(certificate),
+        corrections=corrections(certificate),
+        # The figures that only format 2 has.
+        more=measured if isinstance(measured, Measured2) else None,
+        searches=SEARCHES,
         worst_percent=worst_percent(certificate),
         sample=measured.sample and sample_percents(measured.sample),
         compared=compared,
@@ -139,7 +142,7 @@ def _distances(certificate: Certificate, plain: str) -> Plot | None:
     plot = Plot(
         f"Scatter plot of the {plain} of {len(drawn)} pairs, before and after projection",
         Axis("original", least, most),
-        Axis("between sketches", least, most),
+        Axis("from the sketches", least, most),
     )
     end = plot.x.high
     outside = []

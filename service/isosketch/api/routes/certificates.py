@@ -12,21 +12,22 @@ from isosketch.api.openapi import BATCH_BODY, BODY_ERRORS, COMMON_ERRORS, LOOKUP
 from isosketch.api.pages import rendering, report
 from isosketch.api.schemas import BatchOptions, Ref, json_response
 from isosketch.batch import Batch
-from isosketch.certificates import signature
 from isosketch.certificates.issue import certify, certify_cost
+from isosketch.certificates.signature import FORMATS
 from isosketch.errors import DamagedRecord
-from isosketch.models.certificate import Certificate, CertifyOptions
+from isosketch.models.certificate import Certificate
+from isosketch.models.certificate_2 import AnyCertificate, CertifyRequest
 from isosketch.sketch.projector import Projector
 
 router = APIRouter(prefix="/v1", tags=["certificates"], responses=COMMON_ERRORS)
 
 
-class CertifyQuery(BatchOptions, CertifyOptions):
+class CertifyQuery(BatchOptions, CertifyRequest):
     """The options for reading the batch and measuring it."""
 
 
 async def project_and_certify(
-    context: RequestContext, projector: Projector, batch: Batch, options: CertifyOptions
+    context: RequestContext, projector: Projector, batch: Batch, options: CertifyRequest
 ) -> batches.Result:
     """Project a batch, and sign and store its certificate. The result's fields are the certificate."""
     work, nbytes = certify_cost(projector, batch, options)
@@ -36,7 +37,7 @@ async def project_and_certify(
     sketches = await batches.project_batch(context, projector, batch)
 
     def issue() -> dict[str, Any]:
-        return signature.sign(certify(projector, batch, sketches, options), key).to_dict()
+        return certify(projector, batch, sketches, options, key).to_dict()
 
     certificate = await context.budget.run(issue, work + costs.SIGNING_WORK, nbytes)
     await context.registry.certificates.put(context.team, certificate)
@@ -47,7 +48,7 @@ async def project_and_certify(
 @router.post(
     "/projections/{ref}/certify",
     openapi_extra=BATCH_BODY,
-    response_model=Certificate,
+    response_model=AnyCertificate,
     response_description="The certificate. The status is 200 for every verdict.",
     responses=REF_ERRORS
     | BODY_ERRORS
@@ -57,7 +58,7 @@ async def certify_batch(context: Use, ref: Ref, options: Annotated[CertifyQuery,
     """Measure how the projection changes the distances in a batch. The result is signed and stored."""
 
     async def run(projector: Projector, batch: Batch) -> batches.Result:
-        return await project_and_certify(context, projector, batch, options.only(CertifyOptions))
+        return await project_and_certify(context, projector, batch, options.only(CertifyRequest))
 
     return await batches.run_with_projection(context, ref, options, batches.sketch_shape, run)
 
@@ -65,15 +66,15 @@ async def certify_batch(context: Use, ref: Ref, options: Annotated[CertifyQuery,
 async def _load(context: RequestContext, certificate_id: str) -> Certificate:
     stored = await context.registry.certificates.get(context.team, certificate_id)
     try:
-        certificate = Certificate.model_validate(stored)
+        certificate = FORMATS[stored["format"]].model_validate(stored)
         if certificate.content_id() == certificate.id == certificate_id:
             return certificate
-    except ValueError:
+    except (KeyError, TypeError, ValueError):
         pass
     raise DamagedRecord(f"the stored certificate {certificate_id} does not match its id")
 
 
-@router.get("/certificates/{id}", response_model=Certificate, responses=LOOKUP_ERRORS)
+@router.get("/certificates/{id}", response_model=AnyCertificate, responses=LOOKUP_ERRORS)
 async def read_certificate(context: Use, id: Annotated[str, Path()]) -> Response:
     """Get one of your team's certificates. The stored copy expires, but a saved copy stays verifiable."""
     return json_response(await _load(context, id))

@@ -17,7 +17,7 @@ from isosketch.api.openapi import BATCH_BODY, BODY_ERRORS, COMMON_ERRORS, REF_ER
 from isosketch.api.routes.certificates import CertifyQuery, project_and_certify
 from isosketch.api.schemas import Ref, RowsOptions, parse_query
 from isosketch.batch import Batch
-from isosketch.models.certificate import CertifyOptions
+from isosketch.models.certificate_2 import CertifyRequest
 from isosketch.models.operations import Privacy, PrivacyOptions, RecoveryMethod
 from isosketch.registry import Role
 from isosketch.sketch.projector import Projector
@@ -36,7 +36,7 @@ class ProjectQuery(RowsOptions, CertifyQuery):
 
     @model_validator(mode="after")
     def _reject_unused_options(self) -> Self:
-        if not self.certify and (unused := self.model_fields_set & set(CertifyOptions.model_fields)):
+        if not self.certify and (unused := self.model_fields_set & set(CertifyRequest.model_fields)):
             raise ValueError(f"{min(unused)} is an option of the certificate; add certify=true")
         return self
 
@@ -52,7 +52,7 @@ async def project(context: Use, ref: Ref, options: Annotated[ProjectQuery, Query
     async def run(projector: Projector, batch: Batch) -> Result:
         if not options.certify:
             return Result(await project_batch(context, projector, batch))
-        result = await project_and_certify(context, projector, batch, options.only(CertifyOptions))
+        result = await project_and_certify(context, projector, batch, options.only(CertifyRequest))
         return result._replace(fields={"certificate": result.fields})
 
     return await run_with_projection(context, ref, options, sketch_shape, run, reject_early=True)
