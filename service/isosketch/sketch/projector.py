@@ -15,7 +15,7 @@ from isosketch.sketch.families.chain import ChainTransform, stage_specs
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.kernels.lengths import first_not_finite
 from isosketch.sketch.norms import check_finite
-from isosketch.sketch.search import Neighbors, Search, all_distances, miss_chance, search_exactly
+from isosketch.sketch.search import ExactSearch, Neighbors, Search, all_distances, miss_chance, search_exactly
 from isosketch.sketch.spec import NO_PARTS, Parts, Spec
 from isosketch.sketch.transform import MatrixCost, Transform
 from isosketch.work import cancellable
@@ -224,3 +224,9 @@ def as_projector(projection: Projector | Spec | Mapping[str, Any]) -> Projector:
 def search_in_chunks(projector: Projector, queries: Any, k: int) -> Search:
     """``Projector.search`` for sketches that arrive a chunk at a time."""
     return Search(projector._codec, projector._apply, projector._queries(queries), k)
+
+
+def search_exactly_in_chunks(projector: Projector, queries: Any, k: int, confidence: float) -> ExactSearch:
+    """``Projector.search`` for sketches that arrive a chunk at a time, with their originals."""
+    batch, miss = projector._queries(queries), miss_chance(confidence)
+    return ExactSearch(projector._codec, projector._apply, batch, k, miss)

@@ -112,50 +112,91 @@ class Search:
         )
 
 
+class ExactSearch:
+    """The true nearest ``k`` rows. The rows can arrive in chunks.
+
+    Each of the k is lost only if its own lower limit fails. The limits of a chunk are held for ``at_once``
+    queries at a time.
+    """
+
+    def __init__(
+        self, codec: Codec, apply: Apply, queries: Batch, k: int, miss: float, at_once: int = _QUERIES_AT_ONCE
+    ) -> None:
+        if codec.spec.seed is None:
+            raise InvalidOption(
+                "originals needs a family with a seed; "
+                f"the error of family {codec.spec.family} has no known law"
+            )
+        self._codec, self._queries, self._k = codec, queries, check_count(k)
+        self._miss = min(2 * miss / self._k, 0.5)
+        self._estimators = list(_estimators(codec, apply, queries, at_once))
+        self._best = np.empty((queries.shape[0], 0))
+        self._rows = np.empty((queries.shape[0], 0), np.int64)
+        self.n_rows = self._reads = 0
+
+    def add(self, sketches: Any, originals: Any) -> None:
+        """Search more rows, given with their originals. They are numbered on from those before."""
+        rows = self._codec.as_rows(sketches)
+        read = _reader(originals, len(rows), self._codec.spec.input_dim)
+        if not len(rows):
+            return
+        if missing := min(self._k, self.n_rows + len(rows)) - self._best.shape[1]:
+            self._best = np.pad(self._best, ((0, 0), (0, missing)), constant_values=np.inf)
+            self._rows = np.pad(self._rows, ((0, 0), (0, missing)))
+        for asked, estimator in self._estimators:
+            limits = np.zeros((asked.stop - asked.start, len(rows)))
+            for some, found in _scan(self._codec, estimator, len(limits), rows, self._miss):
+                if found.low is not None:
+                    limits[:, some] = found.low
+            for number in asked.start + np.flatnonzero(limits.min(axis=1) <= self._best[asked, -1]):
+                checkpoint()
+                measure = _true_distances(self._codec.metric, self._queries[number : number + 1], read)
+                self._read_until_sure(
+                    self._rows[number], self._best[number], limits[number - asked.start], measure
+                )
+        self.n_rows += len(rows)
+
+    def _read_until_sure(
+        self, nearest: Indices, distances: Floats, lows: Floats, measure: Callable[[Indices], Floats]
+    ) -> None:
+        """Read rows in order of their lower limits, until the next limit is above the k-th best distance."""
+
+        def keep_nearer(taken: Indices) -> None:
+            numbers = np.concatenate([nearest, self.n_rows + taken])
+            found = np.concatenate([distances, measure(taken)])
+            order = np.lexsort((numbers, found))[: len(nearest)]
+            nearest[:], distances[:] = numbers[order], found[order]
+            self._reads += taken.size
+
+        # The empty places are filled first, so that only the few rows that remain are sorted.
+        reads = int(np.isinf(distances).sum())
+        first = np.sort(np.argpartition(lows, reads - 1)[:reads]) if reads else np.empty(0, np.int64)
+        if reads:
+            keep_nearer(first)
+        waiting = np.setdiff1d(np.flatnonzero(lows <= distances[-1]), first, assume_unique=True)
+        waiting = waiting[np.argsort(lows[waiting], kind="stable")]
+        while True:
+            # Reading a few rows at a time keeps the calls few, and wastes at most a fifth of the reads.
+            step = min(max(2, reads // 4), 1024)
+            taken, waiting = waiting[:step], waiting[step:]
+            taken = np.sort(taken[lows[taken] <= distances[-1]])
+            if not taken.size:
+                return
+            keep_nearer(taken)
+            reads += taken.size
+
+    def result(self) -> Neighbors:
+        return Neighbors(self._rows.copy(), self._best.copy(), self._reads)
+
+
 def search_exactly(
     codec: Codec, apply: Apply, queries: Batch, rows: NDArray[Any], k: int, originals: Any, miss: float
 ) -> Neighbors:
-    """The true nearest rows. Each of the k is lost only if its own lower limit fails."""
-    if codec.spec.seed is None:
-        raise InvalidOption(
-            f"originals needs a family with a seed; the error of family {codec.spec.family} has no known law"
-        )
-    read = _reader(originals, len(rows), codec.spec.input_dim)
-    k = min(check_count(k), len(rows))
-    indices, distances, reads = np.empty((queries.shape[0], k), np.int64), np.empty((queries.shape[0], k)), 0
-    at_once = max(1, min(_QUERIES_AT_ONCE, _KEPT_LIMITS // max(len(rows), 1)))
-    for asked, estimator in _estimators(codec, apply, queries, at_once):
-        limits = np.zeros((asked.stop - asked.start, len(rows)))
-        for some, found in _scan(codec, estimator, len(limits), rows, min(2 * miss / max(k, 1), 0.5)):
-            if found.low is not None:
-                limits[:, some] = found.low
-        for number, lows in enumerate(limits if k else (), asked.start):
-            checkpoint()
-            measure = _true_distances(codec.metric, queries[number : number + 1], read)
-            indices[number], distances[number], count = _read_until_sure(lows, k, measure)
-            reads += count
-    return Neighbors(indices, distances, reads)
-
-
-def _read_until_sure(
-    lows: Floats, k: int, measure: Callable[[Indices], Floats]
-) -> tuple[Indices, Floats, int]:
-    """Read rows in order of their lower limits, until the next limit is above the k-th best distance."""
-    nearest = np.sort(np.argpartition(lows, k - 1)[:k])
-    distances, reads = measure(nearest), k
-    waiting = np.setdiff1d(np.flatnonzero(lows <= distances.max()), nearest, assume_unique=True)
-    waiting = waiting[np.argsort(lows[waiting], kind="stable")]
-    while True:
-        order = np.lexsort((nearest, distances))[:k]
-        nearest, distances = nearest[order], distances[order]
-        # Reading a few rows at a time keeps the calls few, and wastes at most a fifth of the reads.
-        step = min(max(2, reads // 4), 1024)
-        taken, waiting = waiting[:step], waiting[step:]
-        taken = np.sort(taken[lows[taken] <= distances[-1]])
-        if not taken.size:
-            return nearest, distances, reads
-        nearest, distances = np.concatenate([nearest, taken]), np.concatenate([distances, measure(taken)])
-        reads += taken.size
+    n_rows = max(len(rows), 1)
+    at_once = max(1, min(_QUERIES_AT_ONCE, _KEPT_LIMITS // n_rows))
+    running = ExactSearch(codec, apply, queries, min(check_count(k), n_rows), miss, at_once)
+    running.add(rows, originals)
+    return running.result()
 
 
 def _reader(originals: Any, n_rows: int, input_dim: int) -> Callable[[Indices], Batch]:
