@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -123,12 +123,15 @@ class Sample(NamedTuple):
 
 
 @contextmanager
-def sample_of(path: Path, reading: ReadFlags) -> Iterator[Sample]:
+def sample_of(
+    path: Path, reading: ReadFlags, size_for_width: Callable[[int], int] = lambda _: SAMPLE_ROWS
+) -> Iterator[Sample]:
     """Draw the same rows on every run, in the input's order. An error names its file and its row there."""
     random = np.random.default_rng(0)
     held: list[Chunk] = []
     keys, numbers, n_rows, cutoff = np.empty(0), np.empty(0, np.int64), 0, 1.0
     with open_dataset(path, reading) as dataset:
+        size = size_for_width(dataset.input_dim or 1)
         # Each row gets a random key. The rows with the smallest keys are a uniform sample.
         for chunk in dataset.chunks("Reading"):
             drawn = random.random(int(chunk.vectors.shape[0]))
@@ -136,14 +139,14 @@ def sample_of(path: Path, reading: ReadFlags) -> Iterator[Sample]:
             held.append(Chunk(chunk.vectors[entering]))
             keys, numbers = np.r_[keys, drawn[entering]], np.r_[numbers, n_rows + entering]
             n_rows += len(drawn)
-            if len(keys) > 2 * SAMPLE_ROWS:
-                kept = _smallest(keys)
+            if len(keys) > 2 * size:
+                kept = _smallest(keys, size)
                 held, keys, numbers = [Chunk(gather(held, None)[kept])], keys[kept], numbers[kept]
                 cutoff = keys.max()
-    kept = _smallest(keys)
+    kept = _smallest(keys, size)
     sample = Sample(gather(held, dataset.input_dim)[kept], numbers[kept])
-    if n_rows > SAMPLE_ROWS:
-        terminal.note(f"Using {SAMPLE_ROWS:,} rows drawn at random from the {n_rows:,} in {path}.")
+    if n_rows > size:
+        terminal.note(f"Using {size:,} rows drawn at random from the {n_rows:,} in {path}.")
     try:
         yield sample
     except InvalidBatch as error:
@@ -153,5 +156,5 @@ def sample_of(path: Path, reading: ReadFlags) -> Iterator[Sample]:
         ) from None
 
 
-def _smallest(keys: NDArray[np.float64]) -> NDArray[np.intp]:
-    return np.sort(np.argsort(keys)[:SAMPLE_ROWS])
+def _smallest(keys: NDArray[np.float64], count: int) -> NDArray[np.intp]:
+    return np.sort(np.argsort(keys)[:count])

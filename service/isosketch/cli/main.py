@@ -8,7 +8,17 @@ import typer
 
 from isosketch import __version__
 from isosketch.cli import terminal
-from isosketch.cli.commands import certificates, demo, dimension, keys, project, projections, serve, transfer
+from isosketch.cli.commands import (
+    certificates,
+    demo,
+    dimension,
+    keys,
+    project,
+    projections,
+    serve,
+    status,
+    transfer,
+)
 from isosketch.cli.options import option
 from isosketch.errors import InvalidInput, IsosketchError, VerificationFailed
 
@@ -29,7 +39,7 @@ def root(
 
 
 # --help lists the commands in this order.
-for module in (serve, demo, projections, dimension, project, certificates, keys, transfer):
+for module in (serve, status, demo, projections, dimension, project, certificates, keys, transfer):
     app.add_typer(module.app)
 
 

@@ -5,10 +5,10 @@ import functools
 import inspect
 import itertools
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import typer
 
@@ -76,8 +76,22 @@ class FlagGroup:
         return given(**{field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
 
 
+def integer(text: str | int) -> int:
+    """The value of an integer flag. As over HTTP, it may be written like 1e6."""
+    from isosketch.models.base import whole_number
+
+    value = whole_number(text)
+    if isinstance(value, int | str):
+        with suppress(ValueError):
+            return int(value)
+    raise typer.BadParameter(f"expected a whole number, such as 1000000 or 1e6; found {quote(text)}")
+
+
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
-    """Let a command take ``FlagGroup`` parameters. Typer sees the fields of each group in its place."""
+    """Let a command take ``FlagGroup`` parameters. Typer sees the fields of each group in its place.
+
+    Every flag of type ``int`` is parsed by ``integer``.
+    """
     groups: dict[str, type[FlagGroup]] = {}
     parameters: list[inspect.Parameter] = []
     for parameter in inspect.signature(command).parameters.values():
@@ -86,6 +100,10 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
             parameters += inspect.signature(kind).parameters.values()
         else:
             parameters.append(parameter)
+    for parameter in parameters:
+        kind, settings = get_args(parameter.annotation)
+        if kind in (int, int | None):
+            settings.parser = integer
 
     @functools.wraps(command)
     def flat(**values: Any) -> None:
@@ -154,15 +172,19 @@ class SpecFlags(FamilyFlags):
 
     @functools.cached_property
     def _center_values(self) -> Any:
-        from isosketch.formats.reading import gather
-
         assert self.center is not None
-        with ReadFlags().open(self.center) as source:
-            rows = gather(list(itertools.islice(source, 2)), source.input_dim)
-        if rows.shape[0] != 1:
-            found = "more rows" if rows.shape[0] else "no row"
-            raise InvalidOption(f"--center needs one vector, such as a mean, but {self.center} has {found}")
-        return rows.toarray()[0] if hasattr(rows, "toarray") else rows[0]
+        return read_one_vector(self.center, "--center")
+
+
+def read_one_vector(path: Path, flag: str) -> Any:
+    from isosketch.formats.reading import gather
+
+    with ReadFlags().open(path) as source:
+        rows = gather(list(itertools.islice(source, 2)), source.input_dim)
+    if rows.shape[0] != 1:
+        found = "more rows" if rows.shape[0] else "no row"
+        raise InvalidOption(f"{flag} needs one vector, such as a mean, but {path} has {found}")
+    return rows.toarray()[0] if hasattr(rows, "toarray") else rows[0]
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ from isosketch.models.calibration import Calibration
 from isosketch.models.certificate import Certificate, CertifyOptions
 from isosketch.models.dimension import Distances, InfiniteSet, PlanResult, Target
 from isosketch.models.operations import DistanceEstimates, Privacy, Reconstruction, RecoveryMethod, Release
-from isosketch.models.resources import Info, Name, Projection, Ref
+from isosketch.models.resources import Info, Name, Projection, Ref, Status
 from isosketch.models.spec_fields import FamilyName, Method, Metric, OutputType, SpecFields
 
 if TYPE_CHECKING:
@@ -99,6 +99,11 @@ class Operations:
     def info(self) -> Steps[Info]:
         """Return the service's version and limits."""
         return self._session.info()
+
+    @operation
+    def status(self) -> Steps[Status]:
+        """Return the state of Redis, your key's team and role, and the team's use of its quotas."""
+        return self._session.call(Status, "GET", "/v1/status")
 
     # Projections and names
 

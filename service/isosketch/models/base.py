@@ -88,7 +88,7 @@ def _not_boolean(value: object) -> object:
     return value
 
 
-def _whole(value: object) -> object:
+def whole_number(value: object) -> object:
     """Accept a count that is written like 1e6. In JSON, that is the same number as 1000000."""
     if isinstance(value, str) and _COUNT_IN_EXPONENT_FORM.fullmatch(value):
         value = float(value)
@@ -98,7 +98,7 @@ def _whole(value: object) -> object:
 
 
 NUMBER = BeforeValidator(_not_boolean)
-WHOLE = BeforeValidator(_whole)
+WHOLE = BeforeValidator(whole_number)
 
 Eps = Annotated[float, Field(ge=1e-9, lt=1), NUMBER]
 Delta = Annotated[float, Field(ge=1e-100, lt=1), NUMBER]

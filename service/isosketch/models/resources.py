@@ -4,8 +4,9 @@ These models keep fields that a later release adds. The service responds with su
 fixed fields.
 """
 
+from collections.abc import Mapping
 from datetime import datetime
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict
 
@@ -37,6 +38,27 @@ class Info(Resource):
     families: list[str]
     auth_required: bool
     limits: Limits
+
+
+class QuotaUse(Resource):
+    """How much of one quota a team has used."""
+
+    used: int
+    limit: int
+
+
+class Status(Resource):
+    """The state of the service, and the caller's place in it."""
+
+    version: str
+    redis: Literal["up", "down"]
+    key_id: str | None
+    """The id of the caller's API key. It is null if the service needs no key."""
+    team: str
+    role: str
+    """The key's role: `use`, `manage` or `admin`. If the service needs no key, every caller is an admin."""
+    quotas: Mapping[str, QuotaUse] | None
+    """The team's use of each quota. It is null while Redis is down."""
 
 
 class Projection(Resource):

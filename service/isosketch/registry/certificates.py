@@ -65,6 +65,10 @@ class Certificates:
                 return certificate
         raise NotFound(f"there is no certificate {quote(certificate_id)}; it may have expired")
 
+    async def count(self, team: str) -> int:
+        """How many of the team's certificates have not expired."""
+        return int(await self._backend.read("ZCOUNT", _expiry_key(team), f"({int(time.time())}", "+inf"))
+
     async def list(self, team: str, cursor: str | None = None, limit: int = 100) -> Page[tuple[str, int]]:
         """List the id and expiry time (Unix seconds) of the team's certificates, the latest first."""
         key, newest, flat = _expiry_key(team), "+inf", []

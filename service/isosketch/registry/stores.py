@@ -15,7 +15,7 @@ from isosketch.registry.names import Names
 from isosketch.registry.projections import Projections
 from isosketch.registry.settings import StorageSettings, quotas
 from isosketch.registry.signing_keys import SigningKeyStore
-from isosketch.registry.transactions import REVISION, Database
+from isosketch.registry.transactions import REVISION, USAGE, Database
 
 
 class Registry:
@@ -28,7 +28,8 @@ class Registry:
     def __init__(self, backend: Backend, settings: StorageSettings) -> None:
         self.backend = backend
         self.location = str(backend.url if settings.redis_url else settings.data_dir.expanduser().absolute())
-        database = Database(backend, quotas(settings))
+        self.quotas = quotas(settings)
+        database = Database(backend, self.quotas)
         self.names = Names(database)
         self.projections = Projections(database, self.names)
         self.certificates = Certificates(backend, settings.certificate_ttl, database.quotas["certificates"])
@@ -43,6 +44,12 @@ class Registry:
         """
         token = await self.backend.read("GET", REVISION)
         return (token or b"").decode(), await self.keys.enabled()
+
+    async def usage(self, team: str) -> dict[str, int]:
+        """How much the team has stored, for each of ``quotas``."""
+        counts = await self.backend.read("HMGET", USAGE, *(f"{team}/{name}" for name in self.quotas))
+        used = {name: int(count or 0) for name, count in zip(self.quotas, counts, strict=True)}
+        return used | {"certificates": await self.certificates.count(team)}
 
     async def warnings(self) -> list[str]:
         """Describe each Redis setting that could lose or block a write."""

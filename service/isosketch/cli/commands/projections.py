@@ -1,9 +1,10 @@
-"""``isosketch create``, ``list`` and ``show``: a service's projections."""
+"""``isosketch create``, ``fit``, ``list``, ``show``, ``share`` and ``retire``: a service's projections."""
 
 import re
+import sys
 from collections import defaultdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+NewName = Annotated[str | None, option("Point this name at the projection.")]
+Move = Annotated[bool, option("Move the name if it points at another projection.", "--move")]
+
 
 @app.command()
 @grouped
@@ -27,8 +31,8 @@ def create(
     delta: options.Delta = None,
     stage: Annotated[list[str] | None, option("A stage of a chain. Repeat for each.", metavar="REF")] = None,
     spec: Annotated[Path | None, option("A JSON file with a spec, as from `calibrate --save`.")] = None,
-    name: Annotated[str | None, option("Point this name at the projection.")] = None,
-    move: Annotated[bool, option("Move the name if it points at another projection.", "--move")] = False,
+    name: NewName = None,
+    move: Move = False,
     as_json: options.AsJson = False,
     spec_flags: options.SpecFlags,
     service: options.ServiceFlags,
@@ -48,6 +52,59 @@ def create(
         raise InvalidOption("--move needs --name")
     with service.connect() as client:
         projection = client.create(documents.read_json(spec) if spec else fields, target=target or None)
+        named = None if name is None else _set_name(client, name, projection, move)
+    _print_projection(projection, named, as_json)
+
+
+_METHOD_HELP = "pca and whiten fit a matrix to a sample. import stores the rows as the matrix."
+_GIVEN_HELP = "For whiten: what the rows are. Default: sample."
+
+
+@app.command()
+@grouped
+def fit(
+    rows: Annotated[Path, argument("A file or a folder of vectors, or a file with a matrix.")],
+    *,
+    method: Annotated[Literal["pca", "whiten", "import"], option(_METHOD_HELP)],
+    output_dim: Annotated[int | None, option("How many directions to keep. pca needs it.")] = None,
+    rows_are: Annotated[Literal["sample", "covariance"] | None, option(_GIVEN_HELP, "--given")] = None,
+    shrinkage: Annotated[float | None, option("For whiten: how much to regularise, from 0 to 1.")] = None,
+    mean: Annotated[Path | None, option("For a matrix: a file with one vector to subtract.")] = None,
+    metric: Annotated[Literal["euclidean", "cosine"] | None, option("Default: euclidean.")] = None,
+    output_type: Annotated[options.OutputType | None, option("Default: float32.")] = None,
+    int8_range: Annotated[float | None, option("For int8: the value that is stored as 127.")] = None,
+    name: NewName = None,
+    move: Move = False,
+    as_json: options.AsJson = False,
+    service: options.ServiceFlags,
+    reading: options.ReadFlags,
+) -> None:
+    """Store a matrix of your own in a service, or one that is fitted to your vectors.
+
+    If the vectors do not fit in one request, as many as fit are drawn at random.
+    """
+    from isosketch.cli import jobs
+    from isosketch.models.operations import FitOptions
+
+    asked = given(output_dim=output_dim, given=rows_are, shrinkage=shrinkage, metric=metric)
+    asked |= given(output_type=output_type, int8_range=int8_range)
+    from_sample = FitOptions.parse(asked | {"method": method}).from_sample
+    if mean is not None:
+        if from_sample:
+            raise InvalidOption("--mean is for --method import or --given covariance; a sample has its own")
+        asked["mean"] = options.read_one_vector(mean, "--mean")
+    if move and name is None:
+        raise InvalidOption("--move needs --name")
+    with service.connect() as client:
+        limits = client.info().limits
+
+        def rows_to_send(width: int) -> int:
+            # A matrix is sent whole. A sample leaves a kilobyte for the body's header.
+            fitting = min(limits.max_rows, (limits.max_body_bytes - 1024) // (4 * width))
+            return max(fitting, 2) if from_sample else sys.maxsize
+
+        with jobs.sample_of(rows, reading, rows_to_send) as drawn, terminal.progress("Fitting"):
+            projection = client.fit(method, drawn.rows, **asked)
         named = None if name is None else _set_name(client, name, projection, move)
     _print_projection(projection, named, as_json)
 
@@ -122,3 +179,69 @@ def show(
         if save:
             documents.write_json(save, documents.spec_document(client.local(projection)))
     _print_projection(projection, name, as_json)
+
+
+@app.command()
+@grouped
+def share(
+    ref: Annotated[str, argument("A name, with all its versions, or one projection by id or name@3.")],
+    teams: Annotated[list[str] | None, argument("The teams that may use it, besides any that do.")] = None,
+    *,
+    remove: Annotated[bool, option("Stop sharing with these teams, or with all.", "--remove")] = False,
+    as_json: options.AsJson = False,
+    service: options.ServiceFlags,
+) -> None:
+    """Let other teams use a projection or a name. This needs the admin role."""
+    from isosketch.models.spec_fields import PROJECTION_ID
+
+    listed = {team for text in teams or [] for team in text.split(",")}
+    if not listed and not remove:
+        raise InvalidOption("give the teams to share with, or --remove to end all sharing")
+
+    def changed(shared_with: list[str]) -> list[str]:
+        if not remove:
+            return sorted(listed.union(shared_with))
+        if unknown := sorted(listed.difference(shared_with)):
+            terminal.note(f"Warning: {ref} was not shared with {', '.join(unknown)}.")
+        return sorted(set(shared_with) - listed)
+
+    shared: Projection | Name
+    with service.connect() as client:
+        # Ending all sharing reads nothing first, so it also works on a retired projection.
+        if re.fullmatch(PROJECTION_ID, ref) or "@" in ref:
+            shared = client.share(ref, changed(client.get(ref).shared_with) if listed else [])
+            their_ref = shared.id
+        else:
+            shared = client.share_name(ref, changed(client.get_name(ref).shared_with) if listed else [])
+            their_ref = f"{shared.team}:{shared.name}"
+    if as_json:
+        terminal.print_json(shared.to_dict())
+    else:
+        terminal.say(f"{their_ref} is shared with {', '.join(shared.shared_with) or 'no other team'}.")
+
+
+@app.command()
+@grouped
+def retire(
+    ref: Annotated[str, argument("A projection's id, name or name@3.")],
+    *,
+    force: Annotated[bool, option("Retire it even if a name points at it. For admins.", "--force")] = False,
+    as_json: options.AsJson = False,
+    service: options.ServiceFlags,
+) -> None:
+    """Take a projection out of use. Creating it again from its spec brings it back."""
+    from isosketch.models.spec_fields import PROJECTION_ID
+
+    with service.connect() as client:
+        projection_id = ref if re.fullmatch(PROJECTION_ID, ref) else client.get(ref).id
+        try:
+            client.retire(projection_id, force=force)
+        except Conflict as error:
+            if "name" not in error.context:
+                raise
+            problem = f"the name {error.context['name']} points at {projection_id}"
+            raise Conflict(f"{problem}; move the name first, or add --force") from None
+    if as_json:
+        terminal.print_json({"id": projection_id, "retired": True})
+    else:
+        terminal.say(f"{projection_id} is retired.")
