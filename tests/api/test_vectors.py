@@ -155,10 +155,10 @@ def test_a_bad_row_is_refused_by_its_number(service, row):
         (np.float32([1, 2, np.inf, 4]).tobytes(), {"content-type": RAW}, 422, "invalid-batch"),
         (npy(rows(3, 5)), {"content-type": NPY}, 422, "invalid-batch"),
         (b"<rows/>", {"content-type": "application/xml"}, 415, "unsupported-format"),
-        (b"\x1f\x8b\x08", {"content-encoding": "gzip"}, 415, "unsupported-format"),
+        (b"\x0b\x01\x80", {"content-encoding": "br"}, 415, "unsupported-format"),
         (GOOD, {"accept": "text/html"}, 406, "not-acceptable"),
     ],
-    ids=["cut JSON", "cut raw", "cut npy", "infinity", "wrong width", "XML", "gzip", "Accept"],
+    ids=["cut JSON", "cut raw", "cut npy", "infinity", "wrong width", "XML", "Brotli", "Accept"],
 )
 def test_a_body_that_cannot_be_used_gets_its_own_problem(service, body, headers, status, code):
     path = route(service.create(input_dim=4, output_dim=2, seed=1))

@@ -8,6 +8,7 @@ from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.routing import iter_route_contexts
 from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import compile_path
 
 from isosketch import __version__
@@ -17,6 +18,7 @@ from isosketch.api.routes import (
     certificates,
     dimension,
     distances,
+    embeddings,
     names,
     playground,
     projections,
@@ -26,6 +28,16 @@ from isosketch.api.routes import (
 from isosketch.api.settings import Settings
 from isosketch.errors import InvalidInput, NotFound, quote
 from isosketch.models.base import invalid
+
+# The response headers that another site's script may read. The wildcard covers those of single routes.
+_EXPOSED_HEADERS = [
+    "Isosketch-Projection-Id",
+    "Isosketch-Certificate",
+    "Location",
+    "Retry-After",
+    "X-Request-Id",
+    "*",
+]
 
 
 async def _raise_own_error(request: Request, error: Exception) -> NoReturn:
@@ -47,7 +59,9 @@ async def _raise_own_error(request: Request, error: Exception) -> NoReturn:
             allow=allow or ["GET"],
         )
     if error.status_code == 404:
-        raise NotFound(f"there is nothing at {quote(path)}; /docs lists the routes")
+        raise NotFound(
+            f"there is nothing at {quote(path)}; {request.state.context.prefix}/docs lists the routes"
+        )
     raise InvalidInput(error.detail)
 
 
@@ -71,7 +85,27 @@ def create_app(settings: Settings, keys_required: bool = False) -> FastAPI:
         # FastAPI's telemetry would record exception messages, which may quote a caller's values.
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    for module in (projections, vectors, distances, certificates, dimension, names, status, playground):
+    for module in (
+        projections,
+        vectors,
+        embeddings,
+        distances,
+        certificates,
+        dimension,
+        names,
+        status,
+        playground,
+    ):
         app.include_router(module.router)
     app.add_middleware(RequestMiddleware)
+    if settings.cors_origins:
+        # This is added last, so it runs first. Errors then get the CORS headers too.
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.cors_origins,
+            allow_methods=["GET", "HEAD", "POST", "PUT", "DELETE"],
+            allow_headers=["*"],
+            allow_private_network=True,
+            expose_headers=_EXPOSED_HEADERS,
+        )
     return app

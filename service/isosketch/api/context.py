@@ -4,17 +4,19 @@ import asyncio
 import secrets
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from functools import partial
-from typing import Annotated
+from functools import cache, partial
+from typing import Annotated, get_args, get_type_hints
 
-from fastapi import Depends, Request, Security
+from fastapi import Depends, Request, Security, params
 from fastapi.security import HTTPBearer
+from pydantic import BaseModel
 from starlette.types import Message, Receive, Scope, Send
 
 from isosketch import errors, wire
-from isosketch.api import problems, schemas
+from isosketch.api import compression, problems, schemas
 from isosketch.api.limits.admission import SMALL_BYTES
 from isosketch.api.limits.budget import ClientGone, RequestBudget
+from isosketch.api.settings import PATH_PREFIX
 from isosketch.api.state import AppState
 from isosketch.formats import bodies
 from isosketch.registry import ApiKey, Role
@@ -22,6 +24,7 @@ from isosketch.registry import ApiKey, Role
 _MAX_JSON_BYTES = 64 * 1024
 _SEND_BYTES = 2**20
 _SHRINK_SECONDS = 1
+_PATH_HEADERS = (b"location", b"isosketch-certificate")
 
 _BEARER = HTTPBearer(
     scheme_name="apiKey",
@@ -34,6 +37,7 @@ class RequestContext:
     """What a route knows about its request. Memory and threads come from ``budget``.
 
     Attributes:
+        prefix: The path under which a proxy serves this service, such as ``/isosketch``, or "".
         declared_bytes: The Content-Length, or 0 if there is none.
         body_bytes: How many bytes of the body have arrived.
         status: The status of the response, or 0 until the response starts.
@@ -49,6 +53,7 @@ class RequestContext:
         self.scope = scope
         self.headers: dict[bytes, bytes] = dict(scope["headers"])
         self.request_id = _request_id(self.headers.get(b"x-request-id", b""))
+        self.prefix = self.settings.root_path or _forwarded_prefix(self.header(b"x-forwarded-prefix"))
         self.declared_bytes = int(self.headers.get(b"content-length", 0))
         self.body_bytes = 0
         self.status = 0
@@ -85,11 +90,6 @@ class RequestContext:
 
     def body_type(self) -> str:
         """Return the media type of the body, or raise ``UnsupportedFormat``."""
-        if self.headers.get(b"content-encoding", b"identity").lower() != b"identity":
-            coding = errors.quote(self.header(b"content-encoding") or "")
-            raise errors.UnsupportedFormat(
-                f"Content-Encoding {coding} is not read; send the body uncompressed"
-            )
         return bodies.body_type(self.header(b"content-type"))
 
     async def read_json(
@@ -99,11 +99,24 @@ class RequestContext:
         max_bytes: int = _MAX_JSON_BYTES,
     ) -> schemas.Model:
         """Read a small JSON body. Raise ``kind`` if it is JSON but does not fit ``model``."""
+        return schemas.parse_json(await self.read_json_bytes(max_bytes), model, kind)
+
+    async def read_json_bytes(self, limit: int) -> bytes | bytearray:
         if (media_type := self.body_type()) != wire.JSON:
             raise errors.UnsupportedFormat(f"this route reads {wire.JSON}, not {media_type}")
-        return schemas.parse_json(await self.read_body(max_bytes), model, kind)
+        return await self.read_body(limit)
 
     async def read_body(self, limit: int) -> bytes | bytearray:
+        """Read the body, and unpack it if it is gzipped. Raise if either form is over ``limit`` bytes."""
+        gzipped = compression.is_gzip(self.header(b"content-encoding"))
+        received = await self._receive_body(limit)
+        if not (gzipped and received):
+            return received
+        body = await compression.gunzip(received, limit, self.budget)
+        self.budget.shrink_upload(0)
+        return body
+
+    async def _receive_body(self, limit: int) -> bytes | bytearray:
         """Reserve memory for the body, then read it. Raise if it is over ``limit`` bytes or too slow."""
         if not self._body_is_unread:
             return b""
@@ -162,11 +175,11 @@ class RequestContext:
         self._shrink_timer = loop.call_later(_SHRINK_SECONDS, self._shrink_slow_upload, started)
 
     async def send(self, message: Message) -> None:
-        """The ASGI ``send``. It adds the request id, and sends a large body as fast as the client reads."""
+        """The ASGI ``send``. It completes the headers, and sends a large body as fast as the client reads."""
         if message["type"] == "http.response.start":
             self.status = message["status"]
             message["headers"] = [
-                *message["headers"],
+                *(map(self._with_prefix, message["headers"]) if self.prefix else message["headers"]),
                 (b"x-request-id", self.request_id.encode()),
                 (b"x-content-type-options", b"nosniff"),
             ]
@@ -175,6 +188,10 @@ class RequestContext:
         elif self.status >= 400 and self._closes_with_body_unread():
             return await self._send_and_discard_body(message)
         return await self._send(message)
+
+    def _with_prefix(self, header: tuple[bytes, bytes]) -> tuple[bytes, bytes]:
+        name, value = header
+        return (name, self.prefix.encode() + value) if name in _PATH_HEADERS else header
 
     async def _send_in_blocks(self, body: memoryview, more_body: bool) -> None:
         # The transport accepts a block only after the previous one has left. So the memory stays
@@ -214,6 +231,12 @@ def _request_id(offered: bytes) -> str:
     return secrets.token_hex(8)
 
 
+def _forwarded_prefix(offered: str | None) -> str:
+    """Use the prefix that a proxy sent only if it is a plain path, so that it cannot name another host."""
+    prefix = (offered or "").rstrip("/")
+    return prefix if prefix and PATH_PREFIX.fullmatch(prefix) else ""
+
+
 async def _until_disconnect(receive: Receive) -> None:
     while (await receive())["type"] != "http.disconnect":
         pass
@@ -224,16 +247,28 @@ async def _context(request: Request) -> RequestContext:
     return context
 
 
-def _context_with(role: Role) -> Callable[..., Awaitable[RequestContext]]:
+@cache
+def _query_model(endpoint: Callable[..., object]) -> type[BaseModel]:
+    """Return the model that a route declares as ``Annotated[model, Query()]``, or one with no options."""
+    for hint in get_type_hints(endpoint, include_extras=True).values():
+        if any(isinstance(marker, params.Query) for marker in get_args(hint)):
+            model: type[BaseModel] = get_args(hint)[0]
+            return model
+    return schemas.RequestModel
+
+
+def _context_with(role: Role, key_is_optional: bool = False) -> Callable[..., Awaitable[RequestContext]]:
     async def authorized(
         request: Request, _: Annotated[object, Security(_BEARER, scopes=[role.value])]
     ) -> RequestContext:
         context = await _context(request)
-        await context.authorize(role)
+        try:
+            await context.authorize(role)
+        except errors.Unauthorized:
+            if context.state.access.keys_required or not key_is_optional:
+                raise
         # FastAPI ignores a repeated option, and any option of a route that declares none. Reject both.
-        declared = request.scope["route"].dependant.query_params
-        model = declared[0].field_info.annotation if declared else schemas.RequestModel
-        schemas.parse_query(request.scope["query_string"], model)
+        schemas.parse_query(request.scope["query_string"], _query_model(request.scope["endpoint"]))
         return context
 
     return authorized
@@ -242,5 +277,7 @@ def _context_with(role: Role) -> Callable[..., Awaitable[RequestContext]]:
 # A route annotates its context with one of these to state the role that it needs.
 Anyone = Annotated[RequestContext, Depends(_context)]
 Use = Annotated[RequestContext, Depends(_context_with(Role.USE))]
+# An OpenAI SDK always sends some key. A service that has no keys ignores it.
+UseWithSdk = Annotated[RequestContext, Depends(_context_with(Role.USE, key_is_optional=True))]
 Manage = Annotated[RequestContext, Depends(_context_with(Role.MANAGE))]
 Admin = Annotated[RequestContext, Depends(_context_with(Role.ADMIN))]

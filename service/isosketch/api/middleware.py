@@ -1,4 +1,4 @@
-"""The only middleware. It creates each request's context, sends its errors, and logs and counts it."""
+"""The middleware that creates each request's context, sends its errors, and logs and counts it."""
 
 import asyncio
 import ipaddress
@@ -7,12 +7,15 @@ import time
 from functools import lru_cache
 from urllib.parse import urlsplit
 
+from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from isosketch.api import problems, telemetry
 from isosketch.api.context import RequestContext
 from isosketch.api.limits.budget import ClientGone
-from isosketch.api.routes import vectors
+from isosketch.api.routes import embeddings, vectors
+from isosketch.api.settings import Settings
+from isosketch.api.upstream import UpstreamError
 from isosketch.errors import Forbidden, IsosketchError, Overloaded, Unavailable, quote
 
 log = logging.getLogger(__name__)
@@ -33,6 +36,9 @@ class RequestMiddleware:
             return await self._app(scope, receive, send)
         started = time.perf_counter()
         context = RequestContext(scope["state"]["app_state"], scope, receive, send)
+        # Some proxies remove the prefix from the path, and others pass it on.
+        if (root := context.settings.root_path) and (scope["path"] + "/").startswith(root + "/"):
+            scope["path"] = scope["path"].removeprefix(root)
         scope["state"]["context"] = context
         try:
             await self._respond(context, receive)
@@ -53,7 +59,11 @@ class RequestMiddleware:
     async def _respond(self, context: RequestContext, receive: Receive) -> None:
         scope = context.scope
         if not context.state.access.keys_required:
-            _check_origin(context.headers, any_host=context.settings.no_auth)
+            _check_origin(context.headers, context.settings)
+        if scope["path"] == "":
+            # The playground's links are relative, so its address must end with a slash.
+            await RedirectResponse("/")(scope, receive, context.send)
+            return
         # FastAPI's routing and dependencies cost more than projecting a row, so this route skips them.
         if scope["method"] == "POST" and (match := vectors.PROJECT.path_regex.match(scope["path"])):
             scope["route"] = vectors.PROJECT
@@ -71,10 +81,12 @@ class RequestMiddleware:
             known: IsosketchError = Overloaded("this replica has run out of memory", retry_after=5)
         else:
             known = error if isinstance(error, IsosketchError) else problems.InternalError(_INTERNAL_ERROR)
-        if problems.status_of(type(known)) == 500:
+        if problems.status_of(type(known)) == 500 and not isinstance(known, UpstreamError):
             log.error("request failed", exc_info=error, extra={"request_id": context.request_id})
         context.log_fields["problem"] = known.code
         telemetry.problems.labels(known.code).inc()
+        if embeddings.PATH.fullmatch(context.scope["path"]):
+            context.error_response = embeddings.error_response
         response = context.error_response(known, context.request_id)
         _clear_tracebacks(error)
         if not context.status:
@@ -123,16 +135,18 @@ def _is_loopback_header(host_header: bytes) -> bool:
     return parts.username is None and is_loopback(parts.hostname or "")
 
 
-def _check_origin(headers: dict[bytes, bytes], any_host: bool) -> None:
+def _check_origin(headers: dict[bytes, bytes], settings: Settings) -> None:
     """Block DNS rebinding, which sends a foreign ``Host``, and other sites' scripts, by their ``Origin``."""
     host = headers.get(b"host", b"localhost")
-    if not any_host and not _is_loopback_header(host):
+    if not settings.no_auth and not _is_loopback_header(host):
         raise Forbidden(
             f"without API keys, only localhost is served, but Host is {quote(host.decode('latin-1'))}; "
             "create a key with `isosketch keys create`, or serve with --no-auth"
         )
-    origin = headers.get(b"origin")
-    if origin is not None and origin.partition(b"://")[2].lower() != host.lower():
+    if (origin := headers.get(b"origin")) is None or origin.partition(b"://")[2].lower() == host.lower():
+        return
+    if (site := origin.decode("latin-1")) not in settings.cors_origins:
         raise Forbidden(
-            f"without API keys, other sites are refused, but Origin is {quote(origin.decode('latin-1'))}"
+            f"without API keys, other sites are refused, but Origin is {quote(site)}; list it in "
+            "ISOSKETCH_CORS_ORIGINS, or if it is your proxy, make the proxy pass the Host header on"
         )

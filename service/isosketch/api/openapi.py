@@ -85,7 +85,7 @@ _ERROR_EXAMPLES = [
     errors.Conflict("the name has moved to version 4", current_version=4),
     errors.Retired("the projection was retired; posting its spec again brings it back"),
     errors.LimitExceeded("the body has at least 70,000 bytes, and the limit is 65,536", limit=65536),
-    errors.UnsupportedFormat("Content-Encoding 'gzip' is not read; send the body uncompressed"),
+    errors.UnsupportedFormat("Content-Encoding is 'br'; expected gzip or no compression"),
     errors.InvalidBatch("found NaN; expected a finite number", row=2, column=7),
     errors.RateLimited("this key may make 100 requests a second", retry_after=1),
     errors.Unavailable("Redis cannot be reached", retry_after=1),
@@ -166,7 +166,10 @@ def rows_body(fields: Mapping[str, Json], headers: Mapping[str, str]) -> dict[in
         wire.NPY: _npy("A file for `numpy.load`."),
         wire.RAW: binary("Little-endian rows, one after another.", _EXAMPLE.tobytes()),
     }
-    description = "The rows, in the format that the `Accept` header asks for."
+    description = (
+        f"The rows as JSON. With `Accept: {wire.NPY}` they are a file for `numpy.load`, and with "
+        f"`Accept: {wire.RAW}` they are little-endian values, row after row."
+    )
     described = {name: header(text) for name, text in headers.items()}
     return {200: {"description": description, "headers": described, "content": content}}
 
@@ -184,7 +187,8 @@ isosketch shrinks vectors by random projection. A projection gives the same byte
 signed certificate states how much it changed the distances in your data.
 
 Create a projection, then send batches of vectors to it. Options go in the query string, so they also work
-with binary bodies. `eps` is a limit on the relative change in squared distances. Errors are RFC 9457 problem
+with binary bodies. Any body may be sent with `Content-Encoding: gzip`.
+`eps` is a limit on the relative change in squared distances. Errors are RFC 9457 problem
 documents. `/v1/info` lists the limits.
 """
 
@@ -201,25 +205,47 @@ def _problem_response(example: errors.IsosketchError) -> tuple[str, Json]:
     return f"Problem{status}", response
 
 
-def _complete(operation: Json, schemas: Json) -> None:
+def _is_problem(status: str) -> bool:
+    """A route that has errors of its own shape lists them under a range, such as ``4XX``."""
+    return status.isdigit() and int(status) >= 400
+
+
+def _describe_defaults(schema: Json) -> Json:
+    """Move a request's defaults into words. openapi-typescript would make each such field required."""
+    for field in schema.get("properties", {}).values():
+        if (default := field.pop("default", None)) is not None:
+            sentence = f"The default is `{json.dumps(default)}`."
+            field["description"] = f"{field.get('description', '')} {sentence}".lstrip()
+    return schema
+
+
+def _complete(operation: Json, schemas: Json, binary_responses: bool) -> None:
     """Correct what FastAPI wrote for one operation, and move its nested schemas into ``schemas``."""
     operation["responses"] = {
-        status: {"$ref": f"#/components/responses/Problem{status}"} if int(status) >= 400 else response
+        status: {"$ref": f"#/components/responses/Problem{status}"} if _is_problem(status) else response
         for status, response in sorted(operation["responses"].items())
     }
+    content = operation["responses"].get("200", {}).get("content", {})
+    if wire.NPY in content and not binary_responses:
+        del content[wire.NPY], content[wire.RAW]
     if "security" in operation:
         # The empty alternative says that a service with no keys needs no credentials.
         operation["security"].append({})
     for content in operation.get("requestBody", {}).get("content", {}).values():
         for name, schema in content["schema"].pop("$defs", {}).items():
-            schemas.setdefault(name, schema)
+            schemas.setdefault(name, _describe_defaults(schema))
     for parameter in operation.get("parameters", ()):
         # A query option can be left out, but it cannot be null.
         kinds = [kind for kind in parameter["schema"].pop("anyOf", ()) if kind != {"type": "null"}]
         parameter["schema"] |= {"anyOf": kinds} if len(kinds) > 1 else next(iter(kinds), {})
 
 
-def openapi_document(app: FastAPI) -> Json:
+def openapi_document(app: FastAPI, binary_responses: bool = False) -> Json:
+    """Describe the app. Rows are listed as JSON alone, unless ``binary_responses`` is set.
+
+    A generated client gives a response the union of its formats' types. If that includes a binary string,
+    no field of the JSON can be used without a cast.
+    """
     document = copy.deepcopy(
         get_openapi(title=app.title, version=app.version, description=_INTRODUCTION, routes=app.routes)
     )
@@ -228,7 +254,7 @@ def openapi_document(app: FastAPI) -> Json:
     schemas["Problem"] = problems.Problem.model_json_schema()
     for operations in document["paths"].values():
         for operation in operations.values():
-            _complete(operation, schemas)
+            _complete(operation, schemas, binary_responses)
     document["tags"] = [{"name": name} for name in _TAGS]
     components["schemas"] = dict(sorted(schemas.items()))
     components["responses"] = dict(map(_problem_response, _ERROR_EXAMPLES))

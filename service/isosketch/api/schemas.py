@@ -90,12 +90,11 @@ def _reject_constant(constant: str) -> None:
     raise ValueError(f"{constant} is not a JSON number")
 
 
-def parse_json(body: bytes | bytearray, model: type[Model], kind: type[IsosketchError]) -> Model:
-    """Raise ``MalformedBody`` if the body is not JSON, and ``kind`` if it does not fit ``model``."""
+def load_object(body: bytes | bytearray, kind: type[IsosketchError]) -> dict[str, object]:
+    """Raise ``MalformedBody`` if the body is not JSON, and ``kind`` if it is not an object."""
     no_repeats = partial(unique_members, kind=InvalidOption)
     try:
         document = json.loads(body, object_pairs_hook=no_repeats, parse_constant=_reject_constant)
-        text = json.dumps(document)
     except InvalidOption:
         raise
     except (ValueError, RecursionError) as error:
@@ -103,9 +102,14 @@ def parse_json(body: bytes | bytearray, model: type[Model], kind: type[Isosketch
         raise MalformedBody(f"the body is not JSON: {cause if body else 'it is empty'}") from None
     if not isinstance(document, dict):
         raise kind(f"the body must be a JSON object; found {quote(document)}")
+    return document
+
+
+def parse_json(body: bytes | bytearray, model: type[Model], kind: type[IsosketchError]) -> Model:
+    """Raise ``MalformedBody`` if the body is not JSON, and ``kind`` if it does not fit ``model``."""
     try:
         # Strict mode rejects "768" and true as numbers, as the batch readers do.
-        return model.model_validate_json(text, strict=True)
+        return model.model_validate_json(json.dumps(load_object(body, kind)), strict=True)
     except ValidationError as error:
         raise invalid(error.errors(), "field", model.model_fields, kind) from None
 

@@ -71,11 +71,12 @@ class Connection(HttpToolsProtocol):
     def data_received(self, data: bytes) -> None:
         cycle = self.cycle
         self._header_bytes += len(data)
-        self._unset_keepalive_if_required()
+        # This stops uvicorn's keep-alive timer. The data is parsed below, where we see the parser's errors.
+        super().data_received(b"")
         try:
             self.parser.feed_data(data)
         except httptools.HttpParserUpgrade as offer:
-            if self._should_upgrade():
+            if self._offers_upgrade():
                 self._decline_upgrade(data[offer.args[0] :])
         except httptools.HttpParserError:
             self._send_error(MalformedBody("the request is not valid HTTP/1.1"))
@@ -90,9 +91,17 @@ class Connection(HttpToolsProtocol):
         self._header_bytes = 0
         super().on_body(body)
 
-    def _should_upgrade(self) -> bool:
-        """When this returns True, uvicorn does not start a request for the message."""
-        return any(name == b"upgrade" for name, _ in self.headers)
+    def on_headers_complete(self) -> None:
+        if not self._offers_upgrade():
+            super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        if not self._offers_upgrade():
+            super().on_message_complete()
+
+    def _offers_upgrade(self) -> bool:
+        """Such a message starts no request, because ``_decline_upgrade`` parses it again."""
+        return self.parser.should_upgrade() and any(name == b"upgrade" for name, _ in self.headers)
 
     def _decline_upgrade(self, rest: bytes) -> None:
         """Parse the request again without ``Upgrade``, which Java sends. The parser would drop the body."""

@@ -2,14 +2,30 @@
 
 import difflib
 import os
+import re
 from typing import Annotated, Literal
 
-from pydantic import ByteSize, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+import httpx
+from pydantic import (
+    ByteSize,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    SecretStr,
+    field_validator,
+)
+from pydantic_settings import NoDecode
 
+from isosketch.errors import quote
 from isosketch.registry import StorageSettings
 
 MIB = 2**20
 Size = Annotated[ByteSize, Field(gt=0)]
+
+PATH_PREFIX = re.compile(r"(/(?!\.+(/|$))[A-Za-z0-9._~-]+)+")
+_ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:.]+\])(:[0-9]{1,5})?")
 
 
 class Settings(StorageSettings):
@@ -20,6 +36,14 @@ class Settings(StorageSettings):
 
     no_auth: bool = False
     auth_grace_seconds: NonNegativeFloat = 300
+
+    root_path: str = ""
+    cors_origins: Annotated[tuple[str, ...], NoDecode] = ()
+
+    # The URL may hold a password too.
+    embeddings_url: SecretStr | None = None
+    embeddings_api_key: SecretStr | None = None
+    embeddings_timeout_seconds: PositiveFloat = 60
 
     max_body_bytes: Size = ByteSize(256 * MIB)
     max_rows: PositiveInt = 250_000
@@ -39,10 +63,58 @@ class Settings(StorageSettings):
 
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
+    @field_validator("root_path")
+    @classmethod
+    def _check_root_path(cls, text: str) -> str:
+        path = ("/" + text.removeprefix("/")).rstrip("/")
+        if path and not PATH_PREFIX.fullmatch(path):
+            raise ValueError("expected a path such as /isosketch")
+        if path in ("/v1", "/docs", "/playground"):
+            raise ValueError("the service's own routes start with this path; choose another one")
+        return path
+
+    @field_validator("cors_origins", mode="before")
+    @classmethod
+    def _read_origins(cls, value: str | tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(map(_origin, value.replace(",", " ").split() if isinstance(value, str) else value))
+
+    @field_validator("embeddings_url")
+    @classmethod
+    def _check_embeddings_url(cls, secret: SecretStr | None) -> SecretStr | None:
+        if secret is None:
+            return None
+        try:
+            url = httpx.URL(secret.get_secret_value())
+        except httpx.InvalidURL:
+            url = httpx.URL()
+        if url.scheme not in ("http", "https") or not url.host or (url.port or 0) > 65535:
+            raise ValueError("expected a base URL such as https://api.openai.com/v1")
+        if url.path.rstrip("/").endswith("/embeddings"):
+            raise ValueError("expected a base URL, without /embeddings at its end")
+        return secret
+
+    @field_validator("embeddings_api_key")
+    @classmethod
+    def _check_embeddings_api_key(cls, secret: SecretStr | None) -> SecretStr | None:
+        # A key that is read from a file often ends with a line break.
+        key = secret.get_secret_value().strip() if secret else ""
+        if not (key.isascii() and key.isprintable()):
+            raise ValueError("the key has characters that an HTTP header cannot hold")
+        return SecretStr(key) if key else None
+
     @property
     def threads_per_lane(self) -> int:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return self.threads or max(1, cores // self.workers)
+
+
+def _origin(text: str) -> str:
+    """Return an origin as browsers send it: in lower case, with no final slash and no default port."""
+    origin = text.lower().removesuffix("/")
+    if origin != "*" and not _ORIGIN.fullmatch(origin):
+        raise ValueError(f"{quote(text)} is not an origin; expected one such as https://app.example.com")
+    default_port = {"http": ":80", "https": ":443"}.get(origin.partition(":")[0], "")
+    return origin.removesuffix(default_port)
 
 
 def unknown_variables() -> list[str]:

@@ -19,6 +19,7 @@ from isosketch.api.access import Access
 from isosketch.api.limits.admission import Admission
 from isosketch.api.limits.cache import ProjectorCache
 from isosketch.api.settings import Settings
+from isosketch.api.upstream import Upstream
 from isosketch.batch import Batch, as_batch
 from isosketch.certificates.issue import certify
 from isosketch.certificates.signature import SigningKey
@@ -42,6 +43,8 @@ class AppState:
         self.access = Access(registry, settings.auth_grace_seconds, keys_required)
         self.admission = Admission(settings)
         self.cache = ProjectorCache(settings.cache_bytes, self.admission)
+        url = settings.embeddings_url
+        self.upstream = Upstream(url.get_secret_value(), settings) if url else None
         self._signing_keys: SigningKeys | None = None
 
     async def signing_keys(self) -> SigningKeys:
@@ -115,6 +118,8 @@ async def running(settings: Settings, keys_required: bool) -> AsyncIterator[AppS
         finally:
             poller.cancel()
             state.admission.close()
+            if state.upstream is not None:
+                await state.upstream.close()
 
 
 def warm_up_analysis() -> None:

@@ -78,7 +78,7 @@ class RequestBudget:
         self._pinned.append(entry)
         if entry.projector.done():
             return entry.projector.result()
-        return await self._wait_while_connected(lambda: asyncio.shield(entry.projector))
+        return await self.wait_while_connected(lambda: asyncio.shield(entry.projector))
 
     async def run(self, job: Callable[[], T], work: float, nbytes: int = 0) -> T:
         """Run ``job`` in a thread, or on the event loop if it is very short.
@@ -103,7 +103,7 @@ class RequestBudget:
             lane.admit(work, self.team)
             self._admitted_rank = lane.rank
         with lane.holding(work, self.team) as turn:
-            await self._wait_while_connected(turn)
+            await self.wait_while_connected(turn)
             try:
                 self.reserve(nbytes, FOR_RUNNING)
                 result = await lane.execute(cancellable(self._check_connected)(job))
@@ -117,7 +117,8 @@ class RequestBudget:
         if self._client_gone:
             raise ClientGone
 
-    async def _wait_while_connected(self, wait: Callable[[], Awaitable[T]]) -> T:
+    async def wait_while_connected(self, wait: Callable[[], Awaitable[T]]) -> T:
+        """Await ``wait()``. If the client disconnects first, cancel it and raise ``ClientGone``."""
         self._check_connected()
         if self._watcher is None and self.until_disconnect is not None:
             self._watcher = asyncio.create_task(self._watch(self.until_disconnect))

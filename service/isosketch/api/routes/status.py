@@ -4,8 +4,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Literal
 
-import orjson
-from fastapi import APIRouter, FastAPI, Request
+from fastapi import APIRouter, Request
 from fastapi.openapi.docs import get_swagger_ui_html
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse, Response
@@ -107,20 +106,26 @@ async def read_public_keys(context: Anyone) -> Response:
     return json_response(await context.state.public_keys())
 
 
-@cache
-def _openapi_json(app: FastAPI) -> bytes:
-    return orjson.dumps(openapi_document(app))
+_document = cache(openapi_document)
 
 
 @router.get("/openapi.json", include_in_schema=False)
-def read_openapi(request: Request) -> Response:
-    return Response(_openapi_json(request.app), media_type="application/json")
+def read_openapi(context: Anyone, request: Request) -> Response:
+    servers = {"servers": [{"url": context.prefix}]} if context.prefix else {}
+    return json_response(_document(request.app) | servers)
+
+
+@router.get("/docs/openapi.json", include_in_schema=False)
+def read_openapi_for_docs(request: Request) -> Response:
+    """The server's URL is relative to this file, so "Try it out" works under any prefix."""
+    servers = [{"url": "..", "description": "This service"}]
+    return json_response(_document(request.app, binary_responses=True) | {"servers": servers})
 
 
 @router.get("/docs", include_in_schema=False)
 async def docs() -> Response:
     return get_swagger_ui_html(
-        openapi_url="openapi.json",
+        openapi_url="docs/openapi.json",
         title="isosketch API",
         swagger_js_url="docs/swagger-ui-bundle.js",
         swagger_css_url="docs/swagger-ui.css",
