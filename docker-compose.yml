@@ -9,7 +9,7 @@ x-replica: &replica
   environment:
     ISOSKETCH_REDIS_URL: redis://redis:6379
     # This is safe only while nginx's port is published on loopback.
-    # Before you publish it more widely, create an API key and remove this setting.
+    # Before you publish it more widely, replace it with ISOSKETCH_REQUIRE_KEYS: "true".
     ISOSKETCH_NO_AUTH: "true"
     ISOSKETCH_THREADS: "2"
   depends_on:

@@ -11,9 +11,10 @@ RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin 
  && install --directory --owner isosketch --group isosketch /data
 COPY --from=build /opt/isosketch /opt/isosketch
 # The first start compiles the kernels for the host's CPU. numba uses a cache directory only if it is writable.
+# The host :: means every IPv6 and IPv4 address, or only IPv4 where the kernel has no IPv6.
 ENV PATH=/opt/isosketch/bin:$PATH \
     NUMBA_CACHE_DIR=/tmp/numba \
-    ISOSKETCH_HOST=0.0.0.0 \
+    ISOSKETCH_HOST=:: \
     ISOSKETCH_DATA_DIR=/data
 USER 10001:10001
 VOLUME /data

@@ -52,6 +52,9 @@ spec:
                 secretKeyRef:
                   name: isosketch
                   key: redis-url
+            # Respond with 401 until a key exists, also after Redis has lost its data.
+            - name: ISOSKETCH_REQUIRE_KEYS
+              value: "true"
             # Set this to the number of Redis's replicas, so that a failover loses nothing.
             - name: ISOSKETCH_REDIS_MIN_REPLICAS
               value: "0"

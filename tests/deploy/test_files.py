@@ -68,7 +68,9 @@ def test_a_pod_has_the_memory_and_time_that_its_settings_need(dockerfile):
     assert settings.workers * (settings.max_bytes_in_flight + settings.cache_bytes + GIB // 2) <= memory
     assert settings.lame_duck_seconds + settings.drain_seconds < POD["spec"]["terminationGracePeriodSeconds"]
     assert CONTAINER["ports"][0]["containerPort"] == settings.port
+    assert settings.require_keys
     assert not settings.no_auth
+    assert settings.host == "::"
     assert POD["spec"]["enableServiceLinks"] is False
 
 

@@ -1,12 +1,15 @@
 import gzip
 import io
 
+import numpy as np
 import pytest
 
 from isosketch import errors
+from isosketch.models.spec_fields import center_values
 from isosketch.registry import Role
-from isosketch.registry.backup import export_registry, import_registry
-from isosketch.registry.transactions import INDEX, RECORDS, USAGE
+from isosketch.registry.backup import export_registry, import_registry, lost_since
+from isosketch.registry.transactions import INDEX, RECORDS, RECORDS_PER_TURN, USAGE
+from isosketch.sketch.spec import Spec
 from tests.support.registry import chained, create, imported, registry_at, seeded
 
 pytestmark = pytest.mark.anyio
@@ -143,4 +146,51 @@ async def test_the_index_has_the_text_that_earlier_releases_read(registry, archi
         f"named/{one}/a/search",
         f"named/{two}/a/search",
         f"key/{key.id}",
+    }
+
+
+def lost(earlier, later):
+    return lost_since(io.BytesIO(earlier), io.BytesIO(later))
+
+
+async def test_an_export_lacks_nothing_of_the_one_before_and_the_reverse_names_each_loss(registry, archive):
+    (key,) = await registry.keys.list()
+    await registry.keys.revoke(key.id)
+    await registry.names.put("a", "search", seeded(1).id)
+    await registry.projections.retire("a", seeded(2).id)
+    await registry.projections.create("b", *imported(2))
+    await registry.signing_keys.withdraw((await registry.signing_keys.load()).private.kid)
+    await registry.signing_keys.load()
+    await registry.backend.client.delete("{isosketch}:certificate/a/crt_1")
+    later = await exported(registry)
+    assert lost(archive, later) == []
+    spec, _ = imported(2)
+    assert set(lost(later, archive)) == {
+        f"key/{key.id}", "name/a/search", "version/a/search/3", "signing", "withdrawn",
+        f"projection/b/{spec.id}", f"matrix/b/{spec.matrix}",
+    }  # fmt: skip
+
+
+async def test_what_can_be_read_of_a_damaged_or_later_export_is_protected_too(other, archive):
+    await other.names.put("a", "search", *await create(other, "a", 9))
+    little = await exported(other)
+    assert "version/a/search/1" in lost(archive, little)
+    assert lost(archive[: len(archive) // 2], little)
+    assert lost(archive[: len(archive) // 2], archive) == []
+    assert lost(archive.replace(b'"kind":"key"', b'"kind":"later"'), archive)
+    assert lost(b"not an export", little) == []
+
+
+async def test_specs_with_the_largest_centre_are_stored_listed_exported_and_imported_whole(registry, other):
+    centers = np.random.default_rng(0).standard_normal((RECORDS_PER_TURN + 1, 8192), dtype=np.float32)
+    fields = {"input_dim": 8192, "output_type": "trellis", "seed": 1}
+    specs = {spec.id: spec for spec in (Spec.parse(fields | {"center": row.tolist()}) for row in centers)}
+    for spec in specs.values():
+        await registry.projections.create("a", spec)
+    await import_registry(other, io.BytesIO(await exported(registry)))
+    assert await contents(other) == await contents(registry)
+    listed = (await other.projections.list("a", limit=1000)).items
+    assert {projection.id: projection.spec for projection in listed} == specs
+    assert {center_values(each.spec.center).tobytes() for each in listed} == {
+        row.tobytes() for row in centers
     }

@@ -136,8 +136,11 @@ async def test_a_name_whose_head_is_lost_does_not_start_a_second_history(registr
     one, two = await create(registry, "a", 1, 2)
     await registry.names.put("a", "search", one)
     server.client.hdel(RECORDS, "name/a/search")
-    with pytest.raises(errors.DamagedRecord):
+    with pytest.raises(errors.Unavailable, match="older state"):
         await registry.names.put("a", "search", two)
+    async with registry_at(server.url) as new:
+        with pytest.raises(errors.DamagedRecord):
+            await new.names.put("a", "search", two)
 
 
 async def test_versions_count_against_the_quota(server):

@@ -14,13 +14,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Generic, TypeVar
 
+from isosketch.api import telemetry
 from isosketch.errors import IsosketchError, Unauthorized, Unavailable
 from isosketch.registry import ApiKey, Projection, Registry, is_id
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-_MAX_ENTRIES = 10_000
+_MAX_WEIGHT = 10_000  # An entry weighs 1, which stands for a few kilobytes. A spec with a centre weighs more.
 _RECHECKS_PER_POLL = 200
 
 
@@ -34,8 +35,10 @@ class _Entry(Generic[T]):
 class _RevisionCache(Generic[T]):
     """Values from Redis, each with the revision from just before it was read. Errors are not cached."""
 
-    def __init__(self) -> None:
+    def __init__(self, weigh: Callable[[T], int] = lambda _: 1) -> None:
         self._entries: OrderedDict[Hashable, _Entry[T]] = OrderedDict()
+        self._weigh = weigh
+        self._weight = 0
 
     async def get(
         self, key: Hashable, revision: object, read: Callable[[], Awaitable[T]], fresh: bool = False
@@ -51,12 +54,18 @@ class _RevisionCache(Generic[T]):
                 raise
             return known.value
         except IsosketchError:
-            self._entries.pop(key, None)
+            self._drop(key)
             raise
+        self._drop(key)
         self._entries[key] = _Entry(value, revision, read)
-        if len(self._entries) > _MAX_ENTRIES:
-            self._entries.popitem(last=False)
+        self._weight += self._weigh(value)
+        while self._weight > _MAX_WEIGHT:
+            self._drop(next(iter(self._entries)))
         return value
+
+    def _drop(self, key: Hashable) -> None:
+        if entry := self._entries.pop(key, None):
+            self._weight -= self._weigh(entry.value)
 
     async def recheck(self, revision: object) -> None:
         """Read stale entries again. Otherwise an unused, revoked key would work during a Redis outage."""
@@ -74,9 +83,12 @@ class Access:
         self._registry = registry
         self._grace_seconds = grace_seconds
         self._revision: object = None
+        self._rollbacks = 0
         self._down_since: float | None = None
         self._keys: _RevisionCache[ApiKey] = _RevisionCache()
-        self._projections: _RevisionCache[Projection] = _RevisionCache()
+        self._projections: _RevisionCache[Projection] = _RevisionCache(
+            lambda projection: 1 + len(projection.spec.center or "") // 4096
+        )
 
     @property
     def redis_up(self) -> bool:
@@ -88,12 +100,14 @@ class Access:
 
     async def poll(self) -> None:
         try:
-            self._revision, keys_exist = await self._registry.revision()
+            token, keys_exist = await self._registry.revision()
         except IsosketchError as error:
             if self._down_since is None:
                 self._down_since = time.monotonic()
                 log.warning("lost Redis: %s", error)
             return
+        # A rollback can bring back an old token, or remove records and leave the token as it is.
+        self._revision = token, self._rollbacks
         if self._down_since is not None:
             log.info("Redis is back")
         self._down_since = None
@@ -101,6 +115,16 @@ class Access:
         self.keys_required |= keys_exist
         await self._keys.recheck(self._revision)
         await self._projections.recheck(self._revision)
+
+    async def watch_for_rollbacks(self) -> None:
+        """Run until cancelled. It is separate from ``poll``, which must never wait for Redis's replicas."""
+
+        def alert() -> None:
+            telemetry.store_rollbacks.inc()
+            self._rollbacks += 1
+            self.invalidate_cache()
+
+        await self._registry.rollback_guard.watch(alert)
 
     async def identify(self, authorization: bytes) -> ApiKey | None:
         """Return the caller's key, or None if the service has no keys. A key that is sent is checked."""

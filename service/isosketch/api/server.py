@@ -1,6 +1,7 @@
 """Runs the service: the socket and its connections, the embedded Redis, the workers and the signals."""
 
 import asyncio
+import errno
 import logging
 import multiprocessing
 import os
@@ -31,6 +32,8 @@ log = logging.getLogger(__name__)
 # In each turn of the event loop, libuv accepts one connection for each copy of the socket. Turns are long
 # under overload. With one copy, new connections and probes would wait in the kernel and never get a 503.
 _ACCEPTS_PER_TURN = 32
+
+_NO_IPV6 = (errno.EAFNOSUPPORT, errno.EPROTONOSUPPORT, errno.EADDRNOTAVAIL, socket.EAI_FAMILY)
 
 MAX_HEADER_BYTES = 64 * 1024
 _CHECKS_PER_KEEP_ALIVE = 4
@@ -122,13 +125,19 @@ class Connection(HttpToolsProtocol):
 
 def _bind(host: str, port: int) -> socket.socket:
     """Bind without listening. A taken port is then reported at once, and no client connects too early."""
+    name = host.removeprefix("[").removesuffix("]")
     try:
-        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
+        found = socket.getaddrinfo(name, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
         family, kind, protocol, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
         listener = socket.socket(family, kind, protocol)
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if family == socket.AF_INET6:
+            # Then "::" takes IPv4 connections too, whatever the system's default is.
+            listener.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
         listener.bind(address)
     except OSError as error:
+        if name == "::" and error.errno in _NO_IPV6:
+            return _bind("0.0.0.0", port)
         raise OSError(
             f"cannot listen on {host}:{port}: {error.strerror}; choose another --host or --port"
         ) from None
@@ -225,12 +234,15 @@ async def _check_storage(settings: Settings, keys_required: bool) -> None:
                     raise Unavailable(f"cannot use Redis at {registry.location}: {error}") from None
                 log.warning("waiting for Redis at %s: %s", registry.location, error)
                 await asyncio.sleep(1)
-        if keys_required and not keys_exist:
+        if settings.require_keys and not keys_exist:
+            log.warning("no API key exists, so requests get 401; create one with `isosketch keys create`")
+        elif keys_required and not keys_exist:
             raise InvalidOption(
                 f"listening on {settings.host} would let anyone who can reach it use this service; "
                 "create a key first with `isosketch keys create`, or pass --no-auth"
             )
-        log.info("storing in %s; API keys are %s", registry.location, "on" if keys_exist else "off")
+        keys = "on" if keys_exist or settings.require_keys else "off"
+        log.info("storing in %s; API keys are %s", registry.location, keys)
         # A Redis that is full or read-only can still serve projections.
         with suppress(Unavailable):
             for warning in await registry.warnings():

@@ -35,6 +35,7 @@ class Settings(StorageSettings):
     threads: PositiveInt | None = None
 
     no_auth: bool = False
+    require_keys: bool = False
     auth_grace_seconds: NonNegativeFloat = 300
 
     root_path: str = ""

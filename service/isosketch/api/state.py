@@ -40,7 +40,7 @@ class AppState:
     def __init__(self, settings: Settings, registry: Registry, keys_required: bool) -> None:
         self.settings = settings
         self.registry = registry
-        self.access = Access(registry, settings.auth_grace_seconds, keys_required)
+        self.access = Access(registry, settings.auth_grace_seconds, keys_required or settings.require_keys)
         self.admission = Admission(settings)
         self.cache = ProjectorCache(settings.cache_bytes, self.admission)
         url = settings.embeddings_url
@@ -113,10 +113,12 @@ async def running(settings: Settings, keys_required: bool) -> AsyncIterator[AppS
         # These objects live as long as the process, so the garbage collector can skip them.
         gc.freeze()
         poller = asyncio.create_task(state.poll_forever())
+        watcher = asyncio.create_task(state.access.watch_for_rollbacks())
         try:
             yield state
         finally:
             poller.cancel()
+            watcher.cancel()
             state.admission.close()
             if state.upstream is not None:
                 await state.upstream.close()

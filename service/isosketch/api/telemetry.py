@@ -88,6 +88,9 @@ _seconds = Histogram(
 problems = _counter("problems", "Requests that ended in an error.", "code")
 rows_projected = _counter("rows_projected", "Rows projected.")
 matrices_built = _counter("matrices_built", "Projectors built because the cache did not hold them.")
+store_rollbacks = _counter(
+    "store_rollbacks", "Times that a worker found Redis in an older state than before."
+)
 bytes_in_flight = _gauge("bytes_in_flight", "Memory reserved by the requests in flight.")
 jobs_in_flight = _gauge("jobs_in_flight", "Jobs running or waiting for a thread.", "lane")
 cache_bytes = _gauge("cache_bytes", "Memory held by cached projectors.")

@@ -66,12 +66,18 @@ class ApiKeys:
     async def authenticate(self, token: str) -> ApiKey:
         """Return the key of a token, or raise ``Unauthorized`` if it is unknown or revoked."""
         match = _TOKEN.fullmatch(token)
-        key = await self._database.get(ApiKey, ApiKey.path_of(match[1])) if match else None
+        key = await self._find(match[1]) if match else None
         if key is None or not hmac.compare_digest(key.token_sha256, _hash(token)):
             raise Unauthorized("the API key is not known")
         if key.revoked_at:
             raise Unauthorized("the API key was revoked")
         return key
+
+    async def _find(self, key_id: str) -> ApiKey | None:
+        """A key that this process has seen revoked stays revoked, whatever a restored Redis says."""
+        path = ApiKey.path_of(key_id)
+        revoked = self._database.memory.recall(path)
+        return revoked if isinstance(revoked, ApiKey) else await self._database.get(ApiKey, path)
 
     async def enabled(self) -> bool:
         """Whether any key exists. Revoked keys count, so revoking the last key never opens the service."""

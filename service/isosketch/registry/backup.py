@@ -8,14 +8,15 @@ import base64
 import functools
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import dataclass
 from typing import IO, Any
 
 import orjson
 
-from isosketch.errors import Conflict, DamagedRecord, MalformedBody, NotFound, UnsupportedFormat
+from isosketch.errors import DamagedRecord, MalformedBody, NotFound, UnsupportedFormat
 from isosketch.registry.certificates import certificate_path
+from isosketch.registry.memory import is_behind
 from isosketch.registry.projections import put_matrix, read_matrix
 from isosketch.registry.records import (
     KINDS,
@@ -23,19 +24,31 @@ from isosketch.registry.records import (
     Matrix,
     Name,
     NameVersion,
+    Projection,
     SigningRing,
     StoredRecord,
     WithdrawnKeys,
 )
 from isosketch.registry.stores import Registry
-from isosketch.registry.transactions import RECORDS, Database, Transaction
+from isosketch.registry.transactions import RECORDS, RECORDS_PER_TURN, Database, Transaction
 from isosketch.sketch.stored import matrix_address
 
 FORMAT = 1
 HEADER = orjson.dumps({"isosketch_export": FORMAT})
 
-RECORDS_PER_TRANSACTION = 500
-TYPICAL_RECORD_BYTES = 1000  # Sets the deadline for reading all records.
+_HEADER_START = b'{"isosketch_export":'
+_UNREADABLE = (ValueError, KeyError, TypeError, AttributeError)
+
+# Lists the records at one moment, so that every name's projection is in the export too. Specs can be large
+# and are never removed, so only their paths are returned.
+SNAPSHOT = """
+local found = {}
+for i, path in ipairs(redis.call('HKEYS', KEYS[1])) do
+  found[i] = {path, path:find('^projection/[%w_/-]+$') and '' or redis.call('HGET', KEYS[1], path)}
+end
+return found
+"""
+SNAPSHOT_RECORD_BYTES = 1000  # Sets the deadline of that script.
 
 
 @dataclass(frozen=True)
@@ -68,12 +81,16 @@ def _entry_fields(entry: Entry) -> dict[str, Any]:
     return vars(entry)
 
 
+def _read_header(file: IO[bytes]) -> bytes:
+    # The digest leaves out line ends and a byte-order mark, because copying a file as text changes them.
+    return file.readline(256).removeprefix(b"\xef\xbb\xbf").strip()
+
+
 def _read_entries(file: IO[bytes]) -> Iterator[Entry]:
     """Yield an export's entries. The checksum comes last, so trust none of them until all are read."""
-    # The digest leaves out line ends and a byte-order mark, because copying a file as text changes them.
-    header = file.readline(256).removeprefix(b"\xef\xbb\xbf").strip()
+    header = _read_header(file)
     if header != HEADER:
-        if header.startswith(b'{"isosketch_export":'):
+        if header.startswith(_HEADER_START):
             raise UnsupportedFormat("this export is in a format that needs a later release")
         raise UnsupportedFormat("this file is not an isosketch export; if it is compressed, unpack it")
     digest = hashlib.sha256(header)
@@ -83,7 +100,7 @@ def _read_entries(file: IO[bytes]) -> Iterator[Entry]:
         try:
             fields = orjson.loads(line)
             entry = None if fields["kind"] == "end" else _parse_entry(fields)
-        except (ValueError, KeyError, TypeError, AttributeError):
+        except _UNREADABLE:
             # The cause is hidden, because it could quote the private signing key.
             raise MalformedBody("the export is cut off or damaged", line=number) from None
         if entry is None:
@@ -121,11 +138,7 @@ async def export_registry(registry: Registry, file: IO[bytes]) -> tuple[Counter[
         file.write(line + b"\n")
         counts[_kind_of(entry)] += 1
 
-    # One command reads all records at one moment, so every name's projection is in the file too.
-    nbytes = TYPICAL_RECORD_BYTES * await database.backend.read("HLEN", RECORDS)
-    snapshot: dict[bytes, bytes] = await database.backend.read("HGETALL", RECORDS, nbytes=nbytes)
-    for field, stored in sorted(snapshot.items()):
-        path = field.decode(errors="backslashreplace")
+    async for path, stored in _snapshot(database):
         try:
             kind = KINDS.get(path.partition("/")[0])
             if kind is None:
@@ -149,6 +162,55 @@ async def export_registry(registry: Registry, file: IO[bytes]) -> tuple[Counter[
     return counts, damage
 
 
+async def _snapshot(database: Database) -> AsyncIterator[tuple[str, bytes]]:
+    nbytes = SNAPSHOT_RECORD_BYTES * await database.backend.read("HLEN", RECORDS)
+    listed = await database.backend.read("EVAL", SNAPSHOT, 1, RECORDS, nbytes=nbytes)
+    records = sorted((path.decode(errors="backslashreplace"), stored) for path, stored in listed)
+    for path, stored in records:
+        if stored:
+            yield path, stored
+    async for path, stored in database.stream([path for path, stored in records if not stored]):
+        yield path, stored
+
+
+def lost_since(earlier: IO[bytes], export: IO[bytes]) -> list[str]:
+    """Return the paths of an ``earlier`` export that are missing from ``export``, or older in it.
+
+    Certificates expire, so they do not count. If ``earlier`` is damaged, its readable lines still count.
+    """
+    if not _read_header(earlier).startswith(_HEADER_START):
+        return []
+    # A projection or a matrix has no state that must last, so its path is enough.
+    current = {
+        record.path: None if isinstance(record, Projection | Matrix) else record
+        for record in filter(None, map(_lasting_record, _read_entries(export)))
+    }
+    withdrawn = current.get(WithdrawnKeys().path)
+    lost = []
+    for number, line in enumerate(earlier, start=2):
+        try:
+            fields = orjson.loads(line)
+            old = None if fields["kind"] == "end" else _lasting_record(_parse_entry(fields))
+        except orjson.JSONDecodeError:
+            continue
+        except _UNREADABLE:
+            lost.append(f"line {number}, which this release cannot read")
+            continue
+        if isinstance(old, SigningRing):
+            # Withdrawing a signing key removes it on purpose, and rotating replaces the private key.
+            gone = withdrawn.withdrawn_at if isinstance(withdrawn, WithdrawnKeys) else {}
+            old = SigningRing(public=tuple(key for key in old.public if key["kid"] not in gone))
+        if old and (old.path not in current or ((new := current[old.path]) and is_behind(new, old))):
+            lost.append(old.path)
+    return lost
+
+
+def _lasting_record(entry: Entry) -> StoredRecord | None:
+    if isinstance(entry, CertificateEntry):
+        return None
+    return entry.matrix if isinstance(entry, MatrixEntry) else entry
+
+
 async def import_registry(registry: Registry, file: IO[bytes]) -> Counter[str]:
     """Merge an export into the registry, ignoring quotas. Return how many entries of each kind it has.
 
@@ -169,7 +231,7 @@ async def import_registry(registry: Registry, file: IO[bytes]) -> Counter[str]:
         elif isinstance(entry, StoredRecord):
             projections.append(entry)
     for history in histories.values():
-        await _merge(history, Transaction(database))  # A dry run that only looks for conflicts.
+        await Transaction(database).merge(history)  # A dry run that only looks for conflicts.
 
     # A service may be running. So keys come before the data that they protect, and each record comes
     # after the records that it needs.
@@ -182,38 +244,10 @@ async def import_registry(registry: Registry, file: IO[bytes]) -> Counter[str]:
             await registry.certificates.restore(entry.team, entry.certificate, entry.expires_at)
     await _merge_in_groups(database, projections)
     for history in histories.values():
-        await database.transact(functools.partial(_merge, history))
+        await database.merge(history)
     return counts
 
 
 async def _merge_in_groups(database: Database, records: Sequence[StoredRecord]) -> None:
-    for start in range(0, len(records), RECORDS_PER_TRANSACTION):
-        await database.transact(functools.partial(_merge, records[start : start + RECORDS_PER_TRANSACTION]))
-
-
-async def _merge(records: Sequence[StoredRecord], transaction: Transaction) -> None:
-    await transaction.prefetch([record.path for record in records])
-    for incoming in records:
-        stored = await transaction.get(type(incoming), incoming.path, repairing=True)
-        merged = incoming if stored is None else _merged(stored, incoming)
-        if merged is not stored:
-            transaction.put(merged)
-
-
-def _merged(stored: StoredRecord, incoming: StoredRecord) -> StoredRecord:
-    """Keep the stored record. Take only revocations, newer name versions and missing keys from the import."""
-    match stored, incoming:
-        case ApiKey(revoked_at=None), ApiKey(revoked_at=revoked_at) if revoked_at:
-            return incoming
-        case Name() as here, Name() as there if there.version > here.version:
-            return there.replace(shared_with=here.shared_with)
-        case NameVersion() as here, NameVersion() as there if here.projection_id != there.projection_id:
-            raise Conflict(
-                f"{here.name}@{here.version} of team {here.team} is {here.projection_id} here and "
-                f"{there.projection_id} in the export; an import cannot change a name's history"
-            )
-        case SigningRing() as ring, SigningRing() as other:
-            return ring.replace(private=ring.private or other.private).with_public(*other.public)
-        case WithdrawnKeys() as ours, WithdrawnKeys() as theirs:
-            return ours.replace(withdrawn_at=theirs.withdrawn_at | ours.withdrawn_at)
-    return stored
+    for start in range(0, len(records), RECORDS_PER_TURN):
+        await database.merge(records[start : start + RECORDS_PER_TURN])

@@ -52,18 +52,20 @@ class Names:
                     f"the name {name} {state}, but version {expected_version} was expected",
                     current_version=current,
                 )
-            version = NameVersion(
-                team=team, name=name, version=current + 1, projection_id=projection_id, created_at=now()
+            moved = Name(
+                team=team,
+                name=name,
+                version=current + 1,
+                projection_id=projection_id,
+                updated_at=now(),
+                shared_with=head.shared_with if head else (),
             )
+            version = moved.newest_version()
             if await transaction.get(NameVersion, version.path) is None:
                 transaction.put(version)
             elif await self._database.get(Name, path) == head:
                 raise DamagedRecord(f"the name {name} is older than its history; restore it from an export")
             # Otherwise another writer has just moved the head, so this commit fails and is tried again.
-            fields = version.model_dump(exclude={"created_at"})
-            moved = Name(
-                **fields, updated_at=version.created_at, shared_with=head.shared_with if head else ()
-            )
             return transaction.put(moved), True
 
         return await self._database.transact(decide)

@@ -13,13 +13,14 @@ from typing import Annotated, Self, TypeVar
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
-from isosketch.errors import DamagedRecord
+from isosketch.errors import Conflict, DamagedRecord
 from isosketch.models.spec_fields import MatrixAddress, ProjectionId
 from isosketch.registry.identifiers import API_KEY_ID, NAME, TEAM
 from isosketch.sketch.spec import Spec
 
 RECORD_FORMAT = b"1"
 API_KEY_INDEX = "key/"  # Each entry continues with the id of an API key.
+NAME_INDEX = "points/"  # Each name has one entry, which continues with ``TEAM/ID/NAME``.
 
 Team = Annotated[str, Field(pattern=f"^{TEAM}$")]
 NameText = Annotated[str, Field(pattern=f"^{NAME}$")]
@@ -47,7 +48,7 @@ def visible_names_index(team: str) -> str:
 
 def current_names_index(team: str, projection_id: str) -> str:
     """A team's names whose newest version points at a projection. Entries end in ``NAME``."""
-    return f"points/{team}/{projection_id}/"
+    return f"{NAME_INDEX}{team}/{projection_id}/"
 
 
 def all_names_index(projection_id: str) -> str:
@@ -70,6 +71,8 @@ def seal(path: str, body: bytes) -> bytes:
 
 def unseal(path: str, stored: bytes) -> bytes:
     """Check the format and the checksum, and return the record's JSON."""
+    if not stored:
+        raise DamagedRecord(f"the stored record {path} is damaged: it is missing or empty")
     version, _, rest = stored.partition(b":")
     checksum, _, body = rest.partition(b":")
     if version != RECORD_FORMAT and version.isdigit() and len(version) < 4 and body:
@@ -99,6 +102,10 @@ class StoredRecord(BaseModel):
     def usage(self) -> dict[str, int]:
         """What the record counts against its team's quotas, by ``TEAM/QUOTA``."""
         return {}
+
+    def merged_with(self, other: Self) -> Self:
+        """This record, with whatever another copy of it holds that must never be undone."""
+        return self
 
     def replace(self, **changes: object) -> Self:
         return self.model_copy(update=changes)
@@ -194,6 +201,14 @@ class Name(StoredRecord):
         entries = {f"{visible_names_index(team)}{self.name}/{self.team}" for team in allowed_teams(self)}
         return entries | {current_names_index(self.team, self.projection_id) + self.name}
 
+    def merged_with(self, other: Self) -> Self:
+        return other.replace(shared_with=self.shared_with) if other.version > self.version else self
+
+    def newest_version(self) -> "NameVersion":
+        return NameVersion(
+            **self.model_dump(exclude={"updated_at", "shared_with"}), created_at=self.updated_at
+        )
+
 
 class NameVersion(StoredRecord):
     """One entry of a name's history. It is never changed or removed."""
@@ -217,6 +232,14 @@ class NameVersion(StoredRecord):
 
     def usage(self) -> dict[str, int]:
         return {f"{self.team}/name_versions": 1}
+
+    def merged_with(self, other: Self) -> Self:
+        if other.projection_id != self.projection_id:
+            raise Conflict(
+                f"{self.name}@{self.version} of team {self.team} is {self.projection_id} here and "
+                f"{other.projection_id} in the export; an import cannot change a name's history"
+            )
+        return self
 
 
 Shareable = TypeVar("Shareable", Projection, Name)
@@ -267,6 +290,9 @@ class ApiKey(StoredRecord):
     def index_entries(self) -> set[str]:
         return {API_KEY_INDEX + self.id}
 
+    def merged_with(self, other: Self) -> Self:
+        return other if other.revoked_at and not self.revoked_at else self
+
 
 class SigningRing(StoredRecord):
     """The current private signing key as PEM, and the public JWKs of the keys that have signed."""
@@ -278,10 +304,13 @@ class SigningRing(StoredRecord):
     def path(self) -> str:
         return "signing"
 
-    def with_public(self, *jwks: dict[str, str]) -> "SigningRing":
+    def with_public(self, *jwks: dict[str, str]) -> Self:
         """The same ring with these public keys added."""
         by_id = {jwk["kid"]: jwk for jwk in (*self.public, *jwks)}
         return self.replace(public=tuple(by_id.values()))
+
+    def merged_with(self, other: Self) -> Self:
+        return self.replace(private=self.private or other.private).with_public(*other.public)
 
 
 class WithdrawnKeys(StoredRecord):
@@ -292,6 +321,9 @@ class WithdrawnKeys(StoredRecord):
     @property
     def path(self) -> str:
         return "withdrawn"
+
+    def merged_with(self, other: Self) -> Self:
+        return self.replace(withdrawn_at=other.withdrawn_at | self.withdrawn_at)
 
 
 KINDS: dict[str, type[StoredRecord]] = {

@@ -13,6 +13,7 @@ from isosketch.registry.connection.embedded import embedded_server
 from isosketch.registry.connection.url import RedisUrl
 from isosketch.registry.names import Names
 from isosketch.registry.projections import Projections
+from isosketch.registry.rollback import RollbackGuard
 from isosketch.registry.settings import StorageSettings, quotas
 from isosketch.registry.signing_keys import SigningKeyStore
 from isosketch.registry.transactions import REVISION, USAGE, Database
@@ -36,6 +37,7 @@ class Registry:
         self.keys = ApiKeys(database)
         self.signing_keys = SigningKeyStore(database, settings.signing_key_file)
         self.rate_limits = RateLimits(backend, settings.rate_limit)
+        self.rollback_guard = RollbackGuard(database)
 
     async def revision(self) -> tuple[str, bool]:
         """Return a token that changes whenever a stored record changes, and whether any API key exists.

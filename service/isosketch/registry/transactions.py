@@ -6,20 +6,22 @@ then checks that nothing it read has changed, and applies either all of its writ
 
 import asyncio
 import base64
+import functools
 import hashlib
 import logging
 import random
 import re
 import secrets
 from collections import Counter
-from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import orjson
 
-from isosketch.errors import DamagedRecord, InvalidOption, Overloaded, quote
+from isosketch.errors import DamagedRecord, InvalidOption, Overloaded, Unavailable, quote
 from isosketch.registry.connection.backend import PREFIX, Backend
+from isosketch.registry.memory import Memory
 from isosketch.registry.records import StoredRecord, UnknownFormat
 from isosketch.registry.settings import Quota
 
@@ -32,13 +34,15 @@ RECORDS = f"{PREFIX}:records"
 INDEX = f"{PREFIX}:links"
 USAGE = f"{PREFIX}:usage"
 REVISION = f"{PREFIX}:revision"
+COMMITS = f"{PREFIX}:commits"
 
 MAX_ATTEMPTS = 100
 MAX_PAGE = 1000
-# Checking this many records takes a few milliseconds. Other requests then get a turn on the event loop.
+# Records are transferred and checked this many at a time. A spec with a centre has up to 44 kB, so that is
+# at most 4.4 MB and a few milliseconds. Other requests then get a turn on the event loop.
 RECORDS_PER_TURN = 100
 
-# KEYS: records, index, usage, revision, then one key for each blob. ARGV: the plan, then the blobs.
+# KEYS: records, index, usage, revision, commits, then one key for each blob. ARGV: the plan, then the blobs.
 # All checks come before the first write. A full or read-only Redis fails the script at its first write.
 COMMIT = """
 local plan = cjson.decode(ARGV[1])
@@ -57,8 +61,10 @@ for _, entry in ipairs(plan.index) do redis.call('ZADD', KEYS[2], 0, entry) end
 for _, entry in ipairs(plan.unindex) do redis.call('ZREM', KEYS[2], entry) end
 for counter, amount in pairs(plan.charge) do redis.call('HINCRBY', KEYS[3], counter, amount) end
 redis.call(plan.overwrites and 'SET' or 'SETNX', KEYS[4], plan.revision)
-for i = 5, #KEYS do redis.call('SET', KEYS[i], ARGV[i - 3]) end
-return {'done'}
+for i = 6, #KEYS do redis.call('SET', KEYS[i], ARGV[i - 4]) end
+if not next(plan.put) then return {'done', 0} end
+redis.call('HSET', KEYS[5], 'last', plan.revision)
+return {'done', redis.call('HINCRBY', KEYS[5], 'count', 1)}
 """
 
 
@@ -68,10 +74,37 @@ class Database:
 
     backend: Backend
     quotas: dict[str, Quota]
+    memory: Memory = field(default_factory=Memory)
 
     async def get(self, kind: type[R], path: str) -> R | None:
-        stored = await self.backend.read("HGET", RECORDS, path)
+        (stored,) = await self.read([path])
         return None if stored is None else kind.from_stored(path, stored)
+
+    async def read(self, paths: Sequence[str]) -> list[bytes | None]:
+        """Read records as they are stored. Raise ``Unavailable`` if a rollback has undone one of them."""
+        values, undone = await self.read_and_compare(paths)
+        if undone:
+            raise Unavailable(
+                "Redis has gone back to an older state, and this record has not been repaired yet",
+                retry_after=1,
+            )
+        return values
+
+    async def read_and_compare(self, paths: Sequence[str]) -> tuple[list[bytes | None], list[str]]:
+        """Return the stored records, and the paths of those that are behind what this process remembers."""
+        remembered = [self.memory.stored(path) for path in paths]
+        values = await self.backend.read("HMGET", RECORDS, *paths)
+        reads = zip(paths, values, remembered, strict=True)
+        return values, [
+            path for path, stored, before in reads if not self.memory.agrees(path, stored, before)
+        ]
+
+    async def stream(self, paths: Sequence[str]) -> AsyncIterator[tuple[str, bytes]]:
+        """Yield each path with its stored record, which is empty if it is missing."""
+        for start in range(0, len(paths), RECORDS_PER_TURN):
+            some = paths[start : start + RECORDS_PER_TURN]
+            for path, stored in zip(some, await self.backend.read("HMGET", RECORDS, *some), strict=True):
+                yield path, stored or b""
 
     async def get_many(self, kind: type[R], paths: Sequence[str], drop_damaged: bool = False) -> list[R]:
         """Read records that must exist. One that is missing or damaged raises ``DamagedRecord``.
@@ -79,16 +112,13 @@ class Database:
         With ``drop_damaged`` it is logged and left out instead, so that it does not hide a whole list.
         """
         records = []
-        values = await self.backend.read("HMGET", RECORDS, *paths) if paths else []
-        for count, (path, stored) in enumerate(zip(paths, values, strict=True), start=1):
+        async for path, stored in self.stream(paths):
             try:
-                records.append(kind.from_stored(path, stored or b""))
+                records.append(kind.from_stored(path, stored))
             except DamagedRecord as error:
                 if not drop_damaged:
                     raise
                 logger.error("a record was left out of a list: %s", error)
-            if count % RECORDS_PER_TURN == 0:
-                await asyncio.sleep(0)
         return records
 
     async def scan(self, prefix: str, after: str = "", limit: int = -1) -> list[str]:
@@ -108,6 +138,10 @@ class Database:
             await asyncio.sleep(random.uniform(0, min(0.002 * 2**attempt, 0.1)))
         raise Overloaded("too many writers are changing this record at once", retry_after=1)
 
+    async def merge(self, records: Sequence[StoredRecord]) -> None:
+        """Merge records into the store, in one transaction."""
+        await self.transact(functools.partial(Transaction.merge, records=records))
+
 
 class Transaction:
     """One attempt at a change. It remembers what it reads, and holds its writes until ``commit``."""
@@ -123,8 +157,7 @@ class Transaction:
     async def prefetch(self, paths: Sequence[str]) -> None:
         """Read several records in one round trip, so that ``get`` needs none for them."""
         if unread := [path for path in paths if path not in self._stored]:
-            values = await self._database.backend.read("HMGET", RECORDS, *unread)
-            self._stored.update(zip(unread, values, strict=True))
+            self._stored.update(zip(unread, await self._database.read(unread), strict=True))
 
     async def get(self, kind: type[R], path: str, repairing: bool = False) -> R | None:
         """Read a record. The commit fails if the record changes in the meantime.
@@ -157,6 +190,15 @@ class Transaction:
         self._writes[record.path] = record
         return record
 
+    async def merge(self, records: Sequence[StoredRecord]) -> None:
+        """Write the records that are missing or damaged. From the others, take what must never be undone."""
+        await self.prefetch([record.path for record in records])
+        for incoming in records:
+            stored = await self.get(type(incoming), incoming.path, repairing=True)
+            merged = incoming if stored is None else stored.merged_with(incoming)
+            if merged != stored:
+                self.put(merged)
+
     def put_blob(self, redis_key: str, blob: bytes) -> None:
         self._blobs[redis_key] = blob
 
@@ -166,12 +208,18 @@ class Transaction:
         # With replicas, even a record that already exists is acknowledged only once they have it.
         if not (self._writes or self._blobs or backend.min_replicas):
             return True
-        keys = [RECORDS, INDEX, USAGE, REVISION, *self._blobs]
+        keys = [RECORDS, INDEX, USAGE, REVISION, COMMITS, *self._blobs]
         outcome = await backend.write(COMMIT, keys, [orjson.dumps(self._plan()), *self._blobs.values()])
         if outcome[0] == b"quota":
             team, _, quota = outcome[1].decode().partition("/")
             raise self._database.quotas[quota].exceeded_by(team)
-        return bool(outcome[0] == b"done")
+        if outcome[0] != b"done":
+            return False
+        memory = self._database.memory
+        memory.commits = max(memory.commits, outcome[1])
+        for record in self._writes.values():
+            memory.note(record)
+        return True
 
     def _plan(self) -> dict[str, Any]:
         """What the ``COMMIT`` script must check and write."""

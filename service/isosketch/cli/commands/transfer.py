@@ -5,12 +5,12 @@ import shutil
 import tempfile
 from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import IO, Annotated
 
 import typer
 
 from isosketch.cli import terminal
-from isosketch.cli.options import argument, grouped
+from isosketch.cli.options import argument, grouped, option
 from isosketch.cli.storage import StorageFlags
 from isosketch.errors import Conflict, DamagedRecord, InvalidOption
 
@@ -29,10 +29,36 @@ def _summary(counts: Counter[str]) -> str:
     return ", ".join(f"{noun}: {counts[kind]:,}" for kind, noun in NOUNS.items())
 
 
+def _check_replaceable(file: Path, draft: IO[bytes], counts: Counter[str]) -> None:
+    """An earlier export may be the only good copy of records that Redis has lost."""
+    from isosketch.registry.backup import lost_since
+
+    if not any(counts[kind] for kind in NOUNS):
+        cause = "nothing is stored"
+    else:
+        draft.seek(0)
+        with file.open("rb") as earlier:
+            lost = lost_since(earlier, draft)
+        if not lost:
+            return
+        cause = (
+            f"the store lacks {len(lost):,} of the file's records or their latest changes, such as {lost[0]}"
+        )
+    raise Conflict(
+        f"{file} was not replaced, because {cause}. "
+        "Import the file to bring its records back, export to another file, or give --force"
+    )
+
+
 @app.command("export")
 @grouped
 def export_command(
-    file: Annotated[Path, argument("The file to write.", dir_okay=False)], storage: StorageFlags
+    file: Annotated[Path, argument("The file to write.", dir_okay=False)],
+    *,
+    force: Annotated[
+        bool, option("Replace the file even if it holds records that are not stored.", "--force")
+    ] = False,
+    storage: StorageFlags,
 ) -> None:
     """Write everything that is stored to one file. The file holds the signing key, so keep it private."""
     from isosketch.formats.atomic import atomic_file, check_output
@@ -43,10 +69,8 @@ def export_command(
     os.umask(0o077)
     with tempfile.TemporaryFile(dir=check_output(file).parent) as draft:
         counts, damage = storage.run(lambda registry: export_registry(registry, draft))
-        # An earlier export may be the only good copy of records that Redis has lost or damaged.
-        is_empty = not damage and not any(counts[kind] for kind in NOUNS)
-        if is_empty and file.exists() and file.stat().st_size:
-            raise Conflict(f"nothing is stored, so {file} was not replaced. To export anyway, remove it")
+        if not (damage or force) and file.is_file() and file.stat().st_size:
+            _check_replaceable(file, draft, counts)
         written = file.with_name(f"{file.name}.incomplete") if damage else file
         with atomic_file(written) as output:
             Path(output.name).chmod(0o600)  # The file that it replaces may be readable by others.
