@@ -15,6 +15,7 @@ from isosketch import __version__
 from isosketch.api import problems, state
 from isosketch.api.middleware import RequestMiddleware
 from isosketch.api.routes import (
+    caller,
     certificates,
     dimension,
     distances,
@@ -93,6 +94,7 @@ def create_app(settings: Settings, keys_required: bool = False) -> FastAPI:
         certificates,
         dimension,
         names,
+        caller,
         status,
         playground,
     ):

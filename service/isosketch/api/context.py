@@ -38,6 +38,7 @@ class RequestContext:
 
     Attributes:
         prefix: The path under which a proxy serves this service, such as ``/isosketch``, or "".
+        key: The caller's API key, once it has been checked. It is None if the service needs no key.
         declared_bytes: The Content-Length, or 0 if there is none.
         body_bytes: How many bytes of the body have arrived.
         status: The status of the response, or 0 until the response starts.
@@ -59,7 +60,7 @@ class RequestContext:
         self.status = 0
         self.log_fields: dict[str, object] = {}
         self.error_response = problems.response
-        self._key: ApiKey | None = None
+        self.key: ApiKey | None = None
         self._receive = receive
         self._send = send
         self._shrink_timer: asyncio.TimerHandle | None = None
@@ -76,7 +77,7 @@ class RequestContext:
 
     async def authorize(self, role: Role) -> None:
         """Check the caller's key, its role and its rate limit."""
-        key = self._key = await self.state.access.identify(self.headers.get(b"authorization", b""))
+        key = self.key = await self.state.access.identify(self.headers.get(b"authorization", b""))
         if key is not None:
             self.budget.team = key.team
             self.log_fields.update(team=key.team, key_id=key.id)
@@ -84,8 +85,8 @@ class RequestContext:
             await self.registry.rate_limits.hit(key)
 
     def require(self, role: Role) -> None:
-        if self._key is not None and not self._key.role.covers(role):
-            held = self._key.role.value
+        if self.key is not None and not self.key.role.covers(role):
+            held = self.key.role.value
             raise errors.Forbidden(f"this needs a key with the role {role.value}; yours has {held}")
 
     def body_type(self) -> str:
