@@ -19,7 +19,7 @@ from joserfc.jwa import JWSAlgModel
 from joserfc.jwk import OKPKey
 from pydantic import ValidationError
 
-from isosketch.errors import InvalidInput, VerificationFailed, unique_members
+from isosketch.errors import InvalidInput, VerificationFailed, quote, unique_members
 from isosketch.models.base import invalid
 from isosketch.models.certificate import Certificate
 from isosketch.models.certificate_2 import Certificate2
@@ -36,6 +36,9 @@ FORMATS: dict[int, type[Certificate]] = {1: Certificate, 2: Certificate2}
 
 class _EdDSAOnly(jws.JWSRegistry):
     """Accepts only "EdDSA". Most JOSE libraries know only that name, but joserfc would warn at each use."""
+
+    # A certificate lists up to 100,000 shards of a corpus. joserfc's own limit is 128,000 bytes.
+    max_payload_length = 2**25
 
     def get_alg(self, name: str) -> JWSAlgModel:
         if name != ALGORITHM:
@@ -102,8 +105,10 @@ def sign_token(typ: str, payload: bytes, key: SigningKey) -> str:
 
 def check_token(token: str, typ: str, trusted: Mapping[str, Any]) -> bytes:
     """Check that a trusted key signed a compact JWS of this ``typ``, and return its payload."""
-    signature, keys = _extract(token), _public_keys(trusted)
+    signature = _extract(token)
     kid = signature.protected.get("kid")
+    _check_not_withdrawn(kid, trusted)
+    keys = _public_keys(trusted)
     if not isinstance(kid, str) or kid not in keys:
         raise VerificationFailed(f"the signing key {kid!r:.60} is not among the trusted keys")
     try:
@@ -180,7 +185,7 @@ def verify_signature(document: Document, trusted: Mapping[str, Any]) -> Certific
         The certificate.
 
     Raises:
-        VerificationFailed: The certificate is unsigned, was changed, or was signed by another key.
+        VerificationFailed: The certificate is unsigned, was changed, or its key is unknown or withdrawn.
         InvalidInput: ``trusted`` holds no usable Ed25519 key.
     """
     certificate = read_certificate(document)
@@ -201,6 +206,17 @@ def _extract(token: str) -> jws.CompactSignature:
         return jws.extract_compact(token.encode(), registry=_REGISTRY)
     except (JoseError, ValueError, TypeError, RecursionError):
         raise VerificationFailed("the signature is not a compact JWS") from None
+
+
+def _check_not_withdrawn(kid: object, trusted: object) -> None:
+    entries = trusted.get("withdrawn") if isinstance(trusted, Mapping) else None
+    for entry in entries if isinstance(entries, list) else []:
+        if isinstance(entry, Mapping) and entry.get("kid") == kid:
+            raise VerificationFailed(
+                f"the signing key {quote(kid)} was withdrawn at {quote(entry.get('withdrawn_at'))}. Others "
+                "may have had that key, so the signature proves nothing, whatever its date",
+                withdrawn=True,
+            )
 
 
 def _public_keys(trusted: object) -> dict[str, OKPKey]:

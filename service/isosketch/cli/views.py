@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from isosketch.certificates.summary import guarantee_sentence, verdict_sentence
 from isosketch.cli.terminal import facts, print_json, say, table
-from isosketch.client import Name, Projection
+from isosketch.client import Name, Projection, StoredCertificate
 from isosketch.models.calibration import Calibration
 from isosketch.models.certificate import Certificate, Measured
 from isosketch.models.dimension import PlanResult
@@ -100,6 +100,26 @@ def show_certificate(certificate: Certificate) -> None:
     say(guarantee_sentence(certificate))
     for warning in certificate.warnings:
         say(f"Warning: {warning}")
+
+
+def show_stored_certificates(stored: list[StoredCertificate], as_json: bool) -> None:
+    if as_json:
+        print_json({"certificates": [item.to_dict() for item in stored]})
+    elif not stored:
+        say("No certificate is stored.")
+    else:
+        rows = [
+            (
+                item.id,
+                item.projection_id,
+                item.n_vectors,
+                item.eps,
+                item.verdict,
+                f"{item.expires_at:{_TIME}}",
+            )
+            for item in stored
+        ]
+        table(["id", "projection", "vectors", "eps", "verdict", "expires"], rows)
 
 
 def show_plan(result: PlanResult) -> None:

@@ -4,6 +4,16 @@ It loads numba and SciPy only to project in this process (``local.py``) or to re
 """
 
 from isosketch.client.clients import AsyncClient, Client
-from isosketch.models.resources import Info, Limits, Name, NameVersion, Projection, Status
+from isosketch.models.resources import Info, Limits, Name, NameVersion, Projection, Status, StoredCertificate
 
-__all__ = ["AsyncClient", "Client", "Info", "Limits", "Name", "NameVersion", "Projection", "Status"]
+__all__ = [
+    "AsyncClient",
+    "Client",
+    "Info",
+    "Limits",
+    "Name",
+    "NameVersion",
+    "Projection",
+    "Status",
+    "StoredCertificate",
+]

@@ -35,7 +35,7 @@ from isosketch.models.calibration import Calibration
 from isosketch.models.certificate import Certificate, CertifyOptions
 from isosketch.models.dimension import Distances, InfiniteSet, PlanResult, Target
 from isosketch.models.operations import DistanceEstimates, Privacy, Reconstruction, RecoveryMethod, Release
-from isosketch.models.resources import Info, Name, Projection, Ref, Status
+from isosketch.models.resources import Info, Name, Projection, Ref, Status, StoredCertificate
 from isosketch.models.spec_fields import FamilyName, Method, Metric, OutputType, SpecFields
 
 if TYPE_CHECKING:
@@ -56,6 +56,7 @@ class _Unlisted(TypedDict):
 class _Page(BaseModel):
     projections: list[Projection] = []
     names: list[Name] = []
+    certificates: list[StoredCertificate] = []
     next_cursor: str | None
 
 
@@ -425,6 +426,7 @@ class Operations:
         all_pairs_limit: int | None = None,
         sample_pairs: int | None = None,
         signed: bool = True,
+        store: bool = True,
         **unlisted: Unpack[_Unlisted],
     ) -> Steps[Certificate]:
         """Measure how a projection changes the distances between these rows.
@@ -439,9 +441,10 @@ class Operations:
             all_pairs_limit: With more rows than this, pairs are sampled. The default is 20,000.
             sample_pairs: How many pairs to sample. The default is 250,000.
             signed: If False, measure in this process. That takes any number of rows, and nobody signs.
+            store: If False, the service keeps no copy of a certificate that it signs.
 
         Returns:
-            The certificate. The service also stores one that it signs.
+            The certificate. If the service's quota has no room for a copy, one of its ``warnings`` says so.
 
         Raises:
             InvalidInput: An option is out of range, or a row cannot be projected.
@@ -465,12 +468,18 @@ class Operations:
             return (yield from certify_unsigned(self._session, ref, batch, options))
         advice = "A certificate must cover all rows together. Pass signed=False to measure in this process."
         path, query = f"{projection_path(ref)}/certify", options.model_dump(exclude_unset=True)
+        query |= {} if store else {"store": False}
         return read(Certificate, (yield from send_whole(self._session, path, query, batch, advice)))
 
     @operation
     def certificate(self, certificate_id: str) -> Steps[Certificate]:
         """Return a stored certificate, or raise ``NotFound`` if the service does not have it."""
         return self._session.call(Certificate, "GET", f"/v1/certificates/{segment(certificate_id)}")
+
+    @operation
+    def certificates(self) -> Steps[list[StoredCertificate]]:
+        """Return the main facts of every certificate that is stored for your team, newest first."""
+        return [item for page in (yield from self._pages("/v1/certificates")) for item in page.certificates]
 
     @operation
     def report(self, certificate_id: str) -> Steps[str]:

@@ -103,5 +103,18 @@ class Name(NameSummary):
     """Every version, oldest first. It is None in a list of names."""
 
 
+class StoredCertificate(Resource):
+    """The main facts of a certificate that the service holds."""
+
+    id: str
+    projection_id: str
+    n_vectors: int
+    eps: float | None
+    verdict: str | None
+    issued_at: datetime
+    expires_at: datetime
+    """The service deletes its copy at this time. A saved copy stays verifiable."""
+
+
 Ref: TypeAlias = str | Projection
 """An id, ``name``, ``name@3`` or ``team:name``, or a projection that the service returned."""

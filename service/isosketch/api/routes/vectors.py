@@ -9,14 +9,16 @@ from fastapi.routing import APIRoute
 from pydantic import model_validator
 from starlette.responses import Response
 
+from isosketch import wire
 from isosketch.analysis import privacy, reconstruction
 from isosketch.api import openapi
 from isosketch.api.batches import Result, RowShape, project_batch, run_with_projection, sketch_shape
 from isosketch.api.context import RequestContext, Use
 from isosketch.api.openapi import BATCH_BODY, BODY_ERRORS, COMMON_ERRORS, REF_ERRORS
-from isosketch.api.routes.certificates import CertifyQuery, project_and_certify
+from isosketch.api.routes.certificates import CERTIFICATE_HEADERS, CertifyQuery, project_and_certify
 from isosketch.api.schemas import Ref, RowsOptions, parse_query
 from isosketch.batch import Batch
+from isosketch.errors import InvalidOption, QuotaExceeded
 from isosketch.models.certificate_2 import CertifyRequest
 from isosketch.models.operations import Privacy, PrivacyOptions, RecoveryMethod
 from isosketch.registry import Role
@@ -30,13 +32,19 @@ router = APIRouter(
 )
 
 
+_NEEDS_JSON = (
+    "the certificate must travel in the response, and a binary one has no room for it; "
+    "send Accept: application/json, with encoding=base64 for compact rows"
+)
+
+
 class ProjectQuery(RowsOptions, CertifyQuery):
     certify: bool = False
     """Also issue a certificate. The options of the certify route then apply."""
 
     @model_validator(mode="after")
     def _reject_unused_options(self) -> Self:
-        if not self.certify and (unused := self.model_fields_set & set(CertifyRequest.model_fields)):
+        if not self.certify and (unused := self.model_fields_set & {*CertifyRequest.model_fields, "store"}):
             raise ValueError(f"{min(unused)} is an option of the certificate; add certify=true")
         return self
 
@@ -44,7 +52,7 @@ class ProjectQuery(RowsOptions, CertifyQuery):
 @router.post(
     "/project",
     openapi_extra=BATCH_BODY,
-    responses=openapi.rows_body({}, {"Isosketch-Certificate": "The certificate's path, if one was issued."}),
+    responses=openapi.rows_body({}, CERTIFICATE_HEADERS),
 )
 async def project(context: Use, ref: Ref, options: Annotated[ProjectQuery, Query()]) -> Response:
     """Return the sketch of each row. The same projection id and the same row always give the same bytes."""
@@ -52,7 +60,15 @@ async def project(context: Use, ref: Ref, options: Annotated[ProjectQuery, Query
     async def run(projector: Projector, batch: Batch) -> Result:
         if not options.certify:
             return Result(await project_batch(context, projector, batch))
-        result = await project_and_certify(context, projector, batch, options.only(CertifyRequest))
+        is_binary = wire.negotiate(context.header(b"accept")) != wire.JSON
+        if is_binary and not options.store:
+            raise InvalidOption(f"with store=false, {_NEEDS_JSON}")
+        result = await project_and_certify(context, projector, batch, options)
+        if is_binary and "isosketch-certificate" not in result.headers:
+            quota = context.settings.quota_certificates
+            raise QuotaExceeded(
+                f"the team's quota of {quota:,} certificates is full, so {_NEEDS_JSON}", limit=quota
+            )
         return result._replace(fields={"certificate": result.fields})
 
     return await run_with_projection(context, ref, options, sketch_shape, run, reject_early=True)

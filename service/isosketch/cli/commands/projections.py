@@ -1,5 +1,6 @@
 """``isosketch create``, ``fit``, ``list``, ``show``, ``share`` and ``retire``: a service's projections."""
 
+import os
 import re
 import sys
 from collections import defaultdict
@@ -10,10 +11,11 @@ import typer
 
 from isosketch.cli import options, terminal
 from isosketch.cli.options import argument, flags, given, grouped, option
-from isosketch.errors import Conflict, InvalidOption
+from isosketch.errors import Conflict, InvalidOption, VerificationFailed, quote
 
 if TYPE_CHECKING:
     from isosketch.client import Client, Name, Projection
+    from isosketch.models.certificate import Certificate
 
 app = typer.Typer()
 
@@ -133,11 +135,19 @@ def _print_projection(projection: "Projection", name: "Name | None", as_json: bo
 
 @app.command("list")
 @grouped
-def list_projections(*, as_json: options.AsJson = False, service: options.ServiceFlags) -> None:
+def list_projections(
+    *,
+    certificates: Annotated[bool, option("List the stored certificates instead.", "--certificates")] = False,
+    as_json: options.AsJson = False,
+    service: options.ServiceFlags,
+) -> None:
     """List the projections that you may use, oldest first, with the names that point at them."""
     from isosketch.cli import views
 
     with service.connect() as client:
+        if certificates:
+            views.show_stored_certificates(client.certificates(), as_json)
+            return
         projections = sorted(client.projections(), key=lambda projection: projection.created_at)
         names = client.names()
     if as_json:
@@ -158,27 +168,66 @@ def list_projections(*, as_json: options.AsJson = False, service: options.Servic
 @app.command()
 @grouped
 def show(
-    ref: Annotated[str, argument("A projection's id, name or name@3, or a certificate's id.")],
+    ref: Annotated[str, argument("A projection's id, name or name@3, or a certificate's id or file.")],
     *,
     save: Annotated[Path | None, option("Write the certificate, or a complete file for --spec.")] = None,
+    report: Annotated[Path | None, option("Write the certificate's report, as one HTML page.")] = None,
     as_json: options.AsJson = False,
     service: options.ServiceFlags,
 ) -> None:
-    """Show a projection, a name's history or a stored certificate."""
-    from isosketch.cli import documents, views
+    """Show a projection, a name's history or a certificate. A saved certificate needs no service."""
+    from isosketch.cli import documents
 
+    if (certificate := _saved_certificate(ref)) is not None:
+        _show_certificate(certificate, [Path(ref)], save, report, as_json)
+        if certificate.jws:
+            terminal.note("The signature was not checked. `isosketch verify` does that.")
+        return
     with service.connect() as client:
         if re.fullmatch("crt_[0-9a-f]{32}", ref):
-            certificate = client.certificate(ref)
-            if save:
-                documents.write_json(save, certificate.to_dict())
-            views.print_result(certificate, views.show_certificate, as_json)
+            _show_certificate(client.certificate(ref), [], save, report, as_json)
             return
+        if report:
+            raise InvalidOption(f"--report is for a certificate, and {quote(ref)} is not one's id or file")
         projection = client.get(ref)
         name = None if ref == projection.id else client.get_name(ref.partition("@")[0])
         if save:
             documents.write_json(save, documents.spec_document(client.local(projection)))
     _print_projection(projection, name, as_json)
+
+
+def _saved_certificate(ref: str) -> "Certificate | None":
+    """The certificate in the file ``ref``, or None if ``ref`` is to be looked up in the service."""
+    from isosketch.certificates.signature import read_certificate
+    from isosketch.cli import documents
+
+    path, has_slash = Path(ref), "/" in ref or os.sep in ref
+    # Unlike Path.is_file, this does not raise for a name that is too long.
+    if not has_slash and not os.path.isfile(path):  # noqa: PTH113
+        return None
+    try:
+        return read_certificate(documents.read_bytes(path))
+    except (VerificationFailed, InvalidOption):
+        # Another kind of file may happen to have the name of a projection.
+        if has_slash or path.suffix.lower() in (".json", ".jws"):
+            raise
+        return None
+
+
+def _show_certificate(
+    certificate: "Certificate", inputs: list[Path], save: Path | None, report: Path | None, as_json: bool
+) -> None:
+    from isosketch.cli import documents, views
+    from isosketch.formats.atomic import atomic_file
+
+    if save:
+        documents.write_json(save, certificate.to_dict(), inputs)
+    if report:
+        from isosketch.api.pages.report import render
+
+        with atomic_file(report, [*inputs, save] if save else inputs) as file:
+            file.write(render(certificate).encode())
+    views.print_result(certificate, views.show_certificate, as_json)
 
 
 @app.command()
