@@ -1,5 +1,6 @@
 """The routes that need no key: limits, health, metrics, public keys and the API's description."""
 
+from datetime import datetime
 from functools import cache
 from importlib.resources import files
 from typing import Literal
@@ -7,6 +8,7 @@ from typing import Literal
 from fastapi import APIRouter, Request
 from fastapi.openapi.docs import get_swagger_ui_html
 from prometheus_client import CONTENT_TYPE_LATEST
+from pydantic import ConfigDict
 from starlette.responses import PlainTextResponse, Response
 
 from isosketch.api import telemetry
@@ -57,8 +59,17 @@ class PublicKey(ResponseModel):
     kid: str
 
 
+class WithdrawnKey(ResponseModel):
+    kid: str
+    withdrawn_at: datetime
+
+
 class KeySet(ResponseModel):
+    model_config = ConfigDict(json_schema_serialization_defaults_required=False)
+
     keys: list[PublicKey]
+    withdrawn: list[WithdrawnKey] = []  # noqa: RUF012
+    """The keys that have leaked. Trust nothing that they signed. The member is absent if there are none."""
 
 
 @router.get("/v1/info", responses=statuses(422))
@@ -102,7 +113,7 @@ async def read_metrics(context: Anyone) -> Response:
 
 @router.get("/.well-known/jwks.json", response_model=KeySet, responses=statuses(503))
 async def read_public_keys(context: Anyone) -> Response:
-    """Get the public keys that verify certificates: the current key and all earlier keys."""
+    """Get the public keys that verify certificates: the current key, and earlier ones unless withdrawn."""
     return json_response(await context.state.public_keys())
 
 
