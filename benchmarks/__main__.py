@@ -1,15 +1,17 @@
 """Print the table of docs/performance.md. Name some parts to run only those."""
 
 import argparse
+import os
 
 import threadpoolctl
 
-from benchmarks import library, memory, service
+from benchmarks import codes, library, memory, service
 from benchmarks.measure import HEADER
 from isosketch.sketch.kernels.compile import AVX2, AVX512
 
 PARTS = {
     "projection": library.projection,
+    "codes": codes.codes,
     "certificate": library.certificate,
     "requests": service.requests,
     "mlserver": service.mlserver,
@@ -27,6 +29,7 @@ if __name__ == "__main__":
     if unknown := set(names) - PARTS.keys():
         parser.error(f"unknown part: {', '.join(unknown)}")
     threadpoolctl.threadpool_limits(1)
+    os.environ["RAYON_NUM_THREADS"] = "1"  # turbovec reads this at its first use.
     blas = {pool["architecture"] for pool in threadpoolctl.threadpool_info() if "architecture" in pool}
     print(f"Kernels: {'AVX-512' if AVX512 else 'AVX2' if AVX2 else 'portable'}. BLAS: {', '.join(blas)}.\n")
     print(HEADER)

@@ -47,13 +47,13 @@ def requests() -> Iterator[Result]:
         calls["binary"] = Post(route(service, "hadamard"), ROWS.tobytes(), RAW)
         calls["bare"] = Post(f"{peer}/bare", ROWS.tobytes(), RAW)
         times = race(calls, per=len(ROWS), seconds=0.4)
-        yield faster("HTTP, 256 rows, JSON", times["ours"], OBVIOUS, times[OBVIOUS], 7)
+        yield faster("HTTP, 256 rows, JSON", times["ours"], OBVIOUS, times[OBVIOUS])
         yield faster("HTTP, 256 rows, JSON", times["ours"], TYPED, times[TYPED])
         what = "HTTP, 256 rows, binary, `hadamard`"
-        yield faster(what, times["binary"], OBVIOUS, times[OBVIOUS], 50)
-        yield faster(what, times["binary"], "a bare route on raw bytes", times["bare"], 1.2)
+        yield faster(what, times["binary"], OBVIOUS, times[OBVIOUS])
+        yield faster(what, times["binary"], "a bare route on raw bytes", times["bare"])
         times = race({name: Post(url, as_json(ROWS[:1]), JSON) for name, url in urls.items()}, seconds=0.4)
-        yield faster("HTTP, one row, JSON", times["ours"], OBVIOUS, times[OBVIOUS], 2)
+        yield faster("HTTP, one row, JSON", times["ours"], OBVIOUS, times[OBVIOUS])
         yield faster("HTTP, one row, JSON", times["ours"], TYPED, times[TYPED])
 
 

@@ -31,7 +31,7 @@ def window_points(bits_per_dim):
 
 
 def best_path(costs, s, closing=None):
-    """The windows of the cheapest path, given each step's cost of each window."""
+    """The total and the windows of the cheapest path, given each step's cost of each window."""
     states, windows = 2 ** (12 - s), np.arange(4096)
     totals = np.zeros(states) if closing is None else np.where(np.arange(states) == closing, 0, np.inf)
     choices = []
@@ -41,10 +41,11 @@ def best_path(costs, s, closing=None):
         choices.append(offers.argmin(axis=0) * states + np.arange(states))
         totals = offers.min(axis=0)
     state, path = totals.argmin() if closing is None else closing, []
+    total = totals[state]
     for chosen in reversed(choices):
         path.insert(0, int(chosen[state]))
         state = path[0] >> s
-    return path
+    return total, path
 
 
 def trace(y, bits_per_dim):
@@ -60,8 +61,12 @@ def trace(y, bits_per_dim):
         errors = np.abs(targets[t::steps] - fineness * points[:, : len(targets[t::steps])])
         return np.minimum(8191, (np.minimum(errors, 255) ** 2 >> 3).sum(axis=1))
 
-    closing = best_path([cost(t % steps) for t in range(-16, 16)], s)[15] % 2 ** (12 - s)
-    path = best_path(map(cost, range(steps)), s, closing)
+    costs, states = [cost(t) for t in range(steps)], 2 ** (12 - s)
+    if steps <= 8:
+        closing = min(range(states), key=lambda state: best_path(costs, s, state)[0])
+    else:
+        closing = best_path([costs[t % steps] for t in range(-16, 16)], s)[1][15] % states
+    _, path = best_path(costs, s, closing)
     return {"targets": targets, "closing": closing, "symbols": [window % 2**s for window in path]}
 
 

@@ -21,6 +21,8 @@ _MAX_ERROR = 255
 _COST_SHIFT = 3
 _MAX_COST = 8191
 _SEAM_STEPS = 16
+# A path over the seam closes a ring this short badly, so every closing state is tried.
+_SHORT_RING_STEPS = 8
 # Any state can be reached in three steps, so totals differ by at most 3 × _MAX_COST. Subtracting the least
 # total every four steps therefore keeps them within 16 bits, and changes no choice.
 _REBASE_STEPS = 4
@@ -75,6 +77,13 @@ def tables(rate: Rate, points: NDArray[np.int8]) -> Tables:
     backward = fine[layout.hashes.reshape(lanes, -1)].transpose(1, 2, 0)
     by_window = points[layout.hashes].astype(np.int16)
     return Tables(rate.symbol_bits, rate.fineness, by_window, forward.copy(), backward.copy(), layout.places)
+
+
+def steps_taken(steps: int) -> int:
+    """How many steps the encoder computes for a ring of ``steps``."""
+    if steps <= _SHORT_RING_STEPS:
+        return 257 * steps
+    return 2 * _SEAM_STEPS + (steps if steps <= _SEGMENT_STEPS else 2 * steps)
 
 
 def _least(emit: Emitter, one: Any, other: Any) -> Any:
@@ -175,9 +184,10 @@ def _step_back(
 
 @kernel
 def _forward(
-    code: Tables, targets: NDArray[np.int16], start: int, stop: int, totals: NDArray[np.uint16]
-) -> None:
-    """From the totals before step ``start``, in row 0, fill one row for each step."""
+    code: Tables, targets: NDArray[np.int16], start: Any, stop: int, totals: NDArray[np.uint16]
+) -> Any:
+    """Fill a row of totals for each step, from those in row 0. Returns how much was subtracted from them."""
+    subtracted = np.int64(0)
     symbol_bits, points, states = code.symbol_bits, code.forward, totals.shape[1]
     for row in range(1, stop - start + 1):
         _step_forward(symbol_bits, targets, start + row - 1, targets.shape[1], points, totals, row - 1)
@@ -187,6 +197,8 @@ def _forward(
                 least = min(least, totals[row, place])
             for place in range(states):
                 totals[row, place] -= least
+            subtracted += least
+    return subtracted
 
 
 @kernel
@@ -238,6 +250,20 @@ def _best_path(
 
 
 @kernel
+def _best_closing(code: Tables, targets: NDArray[np.int16], totals: NDArray[np.uint16]) -> int:
+    """The state whose closed path is the cheapest."""
+    steps, best, least = targets.shape[0], 0, 2**62
+    for state in range(totals.shape[1]):
+        for place in range(totals.shape[1]):
+            totals[0, place] = _UNREACHABLE
+        totals[0, code.places[state]] = 0
+        total = _forward(code, targets, np.int64(0), steps, totals) + totals[steps, code.places[state]]
+        if total < least:
+            best, least = state, total
+    return best
+
+
+@kernel
 def _copy(source: NDArray[Any], target: NDArray[Any]) -> None:
     # A slice assignment takes seconds to compile.
     for i in range(source.size):
@@ -272,11 +298,15 @@ def encode(
             for step in range(min(steps, width - v * steps)):
                 targets[step, v, 0] = min(max(np.rint(rows[r, v * steps + step] * factor), -largest), largest)
                 targets[step, v, 1] = _MAX_ERROR
-        for n in range(len(seam)):
-            for v in range(values):
-                _copy(targets[(n - _SEAM_STEPS) % steps, v], seam[n, v])
-        _best_path(code, seam, np.int64(-1), totals, windows)
-        _best_path(code, targets, np.int64(windows[_SEAM_STEPS - 1] % states), totals, windows)
+        if steps <= _SHORT_RING_STEPS:
+            closing = _best_closing(code, targets, totals)
+        else:
+            for n in range(len(seam)):
+                for v in range(values):
+                    _copy(targets[(n - _SEAM_STEPS) % steps, v], seam[n, v])
+            _best_path(code, seam, np.int64(-1), totals, windows)
+            closing = windows[_SEAM_STEPS - 1] % states
+        _best_path(code, targets, closing, totals, windows)
 
         dot, decoded_squares = 0.0, np.int64(0)
         for v in range(values):

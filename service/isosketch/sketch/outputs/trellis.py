@@ -111,7 +111,7 @@ class Trellis(Codec):
         return self._symbol_nbytes + (6 if self._keeps_length else 2)
 
     def work(self, rows: int) -> int:
-        steps = self._rate.steps(self.spec.output_dim) + 32
+        steps = viterbi.steps_taken(self._rate.steps(self.spec.output_dim))
         return rows * (steps * _NANOSECONDS_A_STEP[self._rate.symbol_bits] + 10 * self.spec.output_dim)
 
     def _directions(self, batch: Batch) -> tuple[Batch, Floats]:
