@@ -20,6 +20,8 @@ from isosketch.work import BLOCK_ENTRIES, blocks, checkpoint
 Indices = NDArray[np.int64]
 
 _QUERIES_AT_ONCE = 256
+# The trellis scan is fastest on a multiple of this many rows.
+_ROW_MULTIPLE = 12
 # With originals, the lower limits of all rows are kept for as many queries as fit in this many entries.
 _KEPT_LIMITS = 2**22
 
@@ -63,7 +65,8 @@ def _scan(
     """The distances to the rows, a block at a time."""
     # Most codecs decode a block to floats. A packed code that is scanned directly needs only its bytes.
     row_entries = codec.width // 8 if codec.needs_float_queries else codec.spec.output_dim
-    for some in blocks(len(rows), max(4 * n_queries, row_entries), BLOCK_ENTRIES):
+    step = BLOCK_ENTRIES // max(8 * n_queries, row_entries)
+    for some in blocks(len(rows), 1, max(1, step - step % _ROW_MULTIPLE or step)):
         try:
             yield some, estimator(rows[some], miss)
         except InvalidBatch as error:
@@ -102,7 +105,12 @@ class Search:
             self._rows = np.pad(numbers[:, ::-1], ((0, 0), (missing, 0)))
         for asked, estimator in self._estimators:
             for some, found in _scan(self._codec, estimator, asked.stop - asked.start, rows, None):
-                keep_least(found.estimate, self.n_rows + some.start, self._best[asked], self._rows[asked])
+                keep_least(
+                    np.ascontiguousarray(found.estimate),
+                    self.n_rows + some.start,
+                    self._best[asked],
+                    self._rows[asked],
+                )
         self.n_rows += len(rows)
 
     def result(self) -> Neighbors:

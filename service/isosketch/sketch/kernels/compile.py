@@ -1,6 +1,7 @@
 """How every kernel is compiled, and what the CPU that it is compiled for can do."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -18,14 +19,23 @@ AVX2 = {"+avx", "+avx2"} <= _FEATURES
 AVX512 = AVX2 and {"+avx512f", "+avx512bw"} <= _FEATURES
 
 
-def kernel(function: Function) -> Function:
-    """Compile on first use, without the GIL and without fast-math, so that no operation is fused or moved."""
-    compiler = cast(Any, numba).njit
+def _compile(function: Function, **options: object) -> Function:
+    compiler = partial(cast(Any, numba).njit, nogil=True, error_model="numpy", **options)
     try:
-        return cast(Function, compiler(nogil=True, error_model="numpy", cache=True)(function))
+        return cast(Function, compiler(cache=True)(function))
     except RuntimeError:
         # No directory can be written to: compile anew in each process.
-        return cast(Function, compiler(nogil=True, error_model="numpy")(function))
+        return cast(Function, compiler()(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, without the GIL and without fast-math, so that no operation is fused or moved."""
+    return _compile(function)
+
+
+def inner_kernel(function: Function) -> Function:
+    """A kernel that only kernels call, and that allocates nothing. It does no reference counting."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def frozen(array: NDArray[Scalar]) -> NDArray[Scalar]:

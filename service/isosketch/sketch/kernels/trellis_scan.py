@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.sketch.kernels.compile import AVX2, kernel
-from isosketch.sketch.kernels.llvm import INT8, INT16, INT32, INT64, Emitter, inline, vector
-from isosketch.sketch.trellis_code import POINT_COUNT, WINDOW_BITS, Rate, window_hashes
+from isosketch.sketch.kernels.compile import AVX2, inner_kernel, kernel
+from isosketch.sketch.kernels.llvm import FLOAT64, INT8, INT16, INT32, INT64, Emitter, inline, vector
+from isosketch.sketch.trellis_code import POINT_COUNT, RATES, WINDOW_BITS, Rate, window_hashes
 
 VALUES_A_VECTOR = 16
 _STEPS_A_VECTOR = 32
@@ -42,9 +42,19 @@ def tables(rate: Rate, points: NDArray[np.int8]) -> Tables:
     return Tables(bits, points[hashes].T.copy(), by_age, np.tile(quarters, 2))
 
 
-def _look_up(emit: Emitter, table: Any, offset: Any, indices: Any) -> Any:
+def _look_up(emit: Emitter, table: Any, indices: Any) -> Any:
     """Each index's entry in a table of 16, or zero for a negative index."""
-    return emit.call("llvm.x86.avx2.pshuf.b", _BYTES, emit.load(table, offset, _BYTES), indices)
+    return emit.call("llvm.x86.avx2.pshuf.b", _BYTES, table, indices)
+
+
+def _point(emit: Emitter, quarters: list[Any], hashed: Any) -> Any:
+    """One value of the point of each hash, as int16."""
+    ops, point = emit.ops, _BYTES(None)
+    for number, table in enumerate(quarters):
+        index = ops.sub(ops.and_(hashed, _BYTES(63)), _BYTES(16 * number))
+        point = ops.xor(point, _look_up(emit, table, index))
+    signs = ops.sub(_BYTES(127), ops.add(hashed, hashed))
+    return ops.sext(emit.call("llvm.x86.avx2.psign.b", _BYTES, point, signs), vector(INT16, _STEPS_A_VECTOR))
 
 
 @inline
@@ -87,26 +97,21 @@ def _expand(
 ) -> None:
     """Write the points of a row's symbols. The last vector runs past its end, so it is written first."""
     ops, last = emit.ops, emit.ops.udiv(emit.index(steps, 1, -1), INT64(_STEPS_A_VECTOR))
-    for bits in (3, 4):
-        with emit.when(symbol_bits, bits), emit.loop(0, emit.index(last, 1, 1)) as n:
-            step = emit.index(ops.sub(last, n), _STEPS_A_VECTOR)
-            hashed = _BYTES(None)
-            for age in range(WINDOW_BITS // bits):
-                older = emit.load(symbols, emit.index(ops.add(step, place), 1, -age), _BYTES)
-                hashed = ops.xor(hashed, _look_up(emit, hashes, _STEPS_A_VECTOR * age, older))
-            indices = [ops.sub(ops.and_(hashed, _BYTES(63)), _BYTES(16 * quarter)) for quarter in range(4)]
-            signs = ops.sub(_BYTES(127), ops.add(hashed, hashed))
-            with emit.loop(0, values) as v:
-                point = _BYTES(None)
-                for quarter, index in enumerate(indices):
-                    point = ops.xor(point, _look_up(emit, quarters, emit.index(v, 128, 32 * quarter), index))
-                point = emit.call("llvm.x86.avx2.psign.b", _BYTES, point, signs)
-                emit.store(
-                    out, emit.index(v, steps, ops.add(start, step)), ops.sext(point, vector(INT16, 32))
-                )
+    for bits, count, _ in RATES.values():
+        with emit.when(symbol_bits, bits), emit.when(values, count):
+            by_age = [emit.load(hashes, 32 * age, _BYTES) for age in range(WINDOW_BITS // bits)]
+            by_quarter = [emit.load(quarters, 32 * quarter, _BYTES) for quarter in range(4 * count)]
+            with emit.loop(0, emit.index(last, 1, 1)) as n:
+                step, hashed = emit.index(ops.sub(last, n), _STEPS_A_VECTOR), _BYTES(None)
+                for age, table in enumerate(by_age):
+                    older = emit.load(symbols, emit.index(ops.add(step, place), 1, -age), _BYTES)
+                    hashed = ops.xor(hashed, _look_up(emit, table, older))
+                for v in range(count):
+                    point = _point(emit, by_quarter[4 * v : 4 * v + 4], hashed)
+                    emit.store(out, emit.index(steps, v, ops.add(start, step)), point)
 
 
-@kernel
+@inner_kernel
 def _decode_with_vectors(
     code: Tables,
     rows: NDArray[np.uint8],
@@ -138,11 +143,11 @@ def _decode_with_vectors(
             out,
             r * out.shape[1],
         )
-        for j in range(width, padded(width)):
-            out[r, j] = 0
+        for j in range(VALUES_A_VECTOR):
+            out[r, np.uint64(width + j)] = 0
 
 
-@kernel
+@inner_kernel
 def _decode_plainly(
     code: Tables, rows: NDArray[np.uint8], first: int, count: int, width: int, out: NDArray[np.int16]
 ) -> None:
@@ -163,7 +168,7 @@ def _decode_plainly(
             out[r, j] = 0
 
 
-@kernel
+@inner_kernel
 def _decode(
     code: Tables,
     rows: NDArray[np.uint8],
@@ -275,38 +280,98 @@ def _products(
                 emit.store(out, emit.index(row, 1, q * _BLOCK_ROWS), totals)
 
 
+@inner_kernel
+def _stored_factors(rows: NDArray[np.uint8], row: int, start: int) -> tuple[float, float]:
+    """The gain and the length that a row stores from byte ``start`` on. The gain is NaN if either is invalid."""
+    half = np.int64(rows[row, start]) | np.int64(rows[row, start + 1]) << 8
+    # With its fields moved to their places in a float64, a float16 differs only by the exponent's bias.
+    shortfall = np.int64((half & 0x8000) << 48 | (half & 0x7FFF) << 42).view(np.float64) * 2.0**1008
+    length = 1.0
+    if rows.shape[1] > start + 2:
+        single = np.int64(0)
+        for place in range(4):
+            single |= np.int64(rows[row, start + 2 + place]) << 8 * place
+        length = np.float64(np.uint32(single).view(np.float32))
+    is_valid = abs(shortfall) < 65536 and 0 <= length < math.inf
+    return 1 - shortfall if is_valid else math.nan, length
+
+
+@kernel
+def stored_factors(rows: NDArray[np.uint8], start: int, out: NDArray[np.float64]) -> None:
+    """Write the gains to out[0], and the lengths to out[1]."""
+    for row in range(rows.shape[0]):
+        out[0, row], out[1, row] = _stored_factors(rows, row, start)
+
+
+@inner_kernel
+def _scan_block(
+    block: NDArray[np.int16],
+    count: int,
+    queries: NDArray[np.int16],
+    row_factors: NDArray[np.float64],
+    query_factors: NDArray[np.float64],
+    sums: NDArray[np.int32],
+    out: NDArray[np.float64],
+    first: int,
+) -> None:
+    stride, vectors = block.shape[1], queries.shape[1] // VALUES_A_VECTOR
+    for row in range(0, count, _TILE_ROWS):
+        _squares(block, stride, row, vectors, sums)
+    for r in range(_BLOCK_ROWS):
+        row_factors[0, r] /= math.sqrt(max(float(np.uint32(sums[0, r])), 1.0))
+    for query in range(0, queries.shape[0], 2):
+        at_once = min(2, queries.shape[0] - query)
+        for row in range(0, count, _TILE_ROWS):
+            _products(block, stride, row, queries, query, at_once, vectors, sums)
+        for q in range(at_once):
+            _finish(sums, q, row_factors, query_factors, query + q, out, (query + q) * out.shape[1] + first)
+
+
+@inline
+def _finish(
+    emit: Emitter, sums: Any, q: Any, row_factors: Any, query_factors: Any, query: Any, out: Any, place: Any
+) -> None:
+    """For a whole block: product × both scales + both terms."""
+    kind, ops = vector(FLOAT64, _BLOCK_ROWS), emit.ops
+    products = ops.sitofp(emit.load(sums, emit.index(q, _BLOCK_ROWS), vector(INT32, _BLOCK_ROWS)), kind)
+    scale, term = (
+        emit.splat(emit.load(query_factors, emit.index(query, 2, n), FLOAT64), _BLOCK_ROWS) for n in (0, 1)
+    )
+    scaled = ops.fmul(ops.fmul(products, emit.load(row_factors, 0, kind)), scale)
+    emit.store(out, place, ops.fadd(scaled, ops.fadd(emit.load(row_factors, _BLOCK_ROWS, kind), term)))
+
+
+def new_distances(n_queries: int, n_rows: int) -> NDArray[np.float64]:
+    """Room for the results of ``scan``, which writes whole blocks."""
+    return np.empty((n_queries, -(-n_rows // _BLOCK_ROWS) * _BLOCK_ROWS))
+
+
 @kernel
 def scan(
     code: Tables,
     rows: NDArray[np.uint8],
     width: int,
+    start: int,
     queries: NDArray[np.int16],
-    row_factors: NDArray[np.float64],
     query_factors: NDArray[np.float64],
+    weight: float,
     out: NDArray[np.float64],
-) -> None:
-    """out[q, r] = both terms + both scales × (query q · the unit direction of row r).
+) -> bool:
+    """out[q, r] = term + weight × length² + scale × length × (query · the row's unit direction) / gain.
 
-    Each array of factors holds the scales and then the terms. ``queries`` have ``padded(width)`` values,
-    and are short enough for every inner product to fit 32 bits.
+    Each query has ``padded(width)`` values, and a scale and a term in ``query_factors``. It is short enough
+    for every inner product to fit 32 bits. Returns whether all rows were valid.
     """
     symbols, block = _new_block(width)
-    stride, vectors = block.shape[1], queries.shape[1] // VALUES_A_VECTOR
-    squares, products = np.empty(_BLOCK_ROWS, dtype=np.uint32), np.empty((2, _BLOCK_ROWS), dtype=np.int32)
-    scales = np.empty(_BLOCK_ROWS)
+    sums, row_factors = np.zeros((2, _BLOCK_ROWS), dtype=np.int32), np.zeros((2, _BLOCK_ROWS))
     for first in range(0, rows.shape[0], _BLOCK_ROWS):
         count = min(_BLOCK_ROWS, rows.shape[0] - first)
         _decode(code, rows, first, count, width, symbols, block)
-        for row in range(0, count, _TILE_ROWS):
-            _squares(block, stride, row, vectors, squares)
         for r in range(count):
-            scales[r] = row_factors[0, first + r] / math.sqrt(max(np.float64(squares[r]), 1.0))
-        for query in range(0, queries.shape[0], 2):
-            at_once = min(2, queries.shape[0] - query)
-            for row in range(0, count, _TILE_ROWS):
-                _products(block, stride, row, queries, query, at_once, vectors, products)
-            for q in range(at_once):
-                scale, term = query_factors[0, query + q], query_factors[1, query + q]
-                for r in range(count):
-                    at = np.uint64(first + r)
-                    out[query + q, at] = products[q, r] * scales[r] * scale + (row_factors[1, at] + term)
+            gain, length = _stored_factors(rows, first + r, start)
+            if math.isnan(gain):
+                return False
+            # A code with no gain says nothing of the angle, whose cosine is then taken as zero.
+            row_factors[0, r], row_factors[1, r] = length / gain if gain else 0.0, weight * length * length
+        _scan_block(block, count, queries, row_factors, query_factors, sums, out, first)
+    return True

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.sketch.kernels.compile import kernel
+from isosketch.sketch.kernels.compile import inner_kernel, kernel
 from isosketch.sketch.kernels.llvm import INT16, INT32, INT64, Emitter, inline, vector
 from isosketch.sketch.trellis_code import POINT_UNIT, WINDOW_BITS, Rate, window_hashes
 
@@ -170,19 +170,19 @@ def _step_back(
     row: Any,
     places: Any,
     state: Any,
-    oldest: Any,
+    out: Any,
 ) -> None:
-    """Write the oldest symbol of the best window that leads from ``row`` of ``totals`` to ``state``."""
+    """Set out[step] to the oldest symbol of the best window from ``row`` of ``totals`` to ``state``."""
     targets = emit.at(targets, emit.index(emit.index(step, values), 2))
     for bits, layout in _LAYOUTS.items():
         with emit.when(symbol_bits, bits):
             own_points = emit.at(points, emit.index(emit.index(state, values), 2**bits))
             before = emit.at(totals, emit.index(row, len(layout.places)))
             sources = emit.at(places, emit.ops.lshr(state, INT64(bits)))
-            _emit_backward(emit, bits, targets, values, own_points, before, sources, oldest)
+            _emit_backward(emit, bits, targets, values, own_points, before, sources, emit.at(out, step))
 
 
-@kernel
+@inner_kernel
 def _forward(
     code: Tables, targets: NDArray[np.int16], start: Any, stop: int, totals: NDArray[np.uint16]
 ) -> Any:
@@ -201,28 +201,27 @@ def _forward(
     return subtracted
 
 
-@kernel
+@inner_kernel
 def _best_path(
     code: Tables,
     targets: NDArray[np.int16],
     closing: Any,
     totals: NDArray[np.uint16],
+    starts: NDArray[np.uint16],
     windows: NDArray[np.int32],
 ) -> None:
     """The windows of the cheapest path from and to the state ``closing``. With -1, the ends are free."""
     symbol_bits, points, places = code.symbol_bits, code.backward, code.places
     steps, states = targets.shape[0], totals.shape[1]
     last = (steps - 1) // _SEGMENT_STEPS
-    starts = np.zeros((last + 1, states), dtype=np.uint16)
-    if closing >= 0:
-        for place in range(states):
-            starts[0, place] = 0 if place == places[closing] else _UNREACHABLE
+    for place in range(states):
+        starts[0, place] = 0 if closing < 0 or place == places[closing] else _UNREACHABLE
     for segment in range(last):
         _copy(starts[segment], totals[0])
         _forward(code, targets, segment * _SEGMENT_STEPS, (segment + 1) * _SEGMENT_STEPS, totals)
         _copy(totals[_SEGMENT_STEPS], starts[segment + 1])
 
-    state, oldest = closing, np.empty(1, dtype=np.int32)
+    state = closing
     for segment in range(last, -1, -1):
         start, stop = segment * _SEGMENT_STEPS, min((segment + 1) * _SEGMENT_STEPS, steps)
         _copy(starts[segment], totals[0])
@@ -245,11 +244,11 @@ def _best_path(
                 state,
                 oldest,
             )
-            windows[step] = oldest[0] * states + state
+            windows[step] = windows[step] * states + state
             state = windows[step] >> symbol_bits
 
 
-@kernel
+@inner_kernel
 def _best_closing(code: Tables, targets: NDArray[np.int16], totals: NDArray[np.uint16]) -> int:
     """The state whose closed path is the cheapest."""
     steps, best, least = targets.shape[0], 0, 2**62
@@ -263,7 +262,7 @@ def _best_closing(code: Tables, targets: NDArray[np.int16], totals: NDArray[np.u
     return best
 
 
-@kernel
+@inner_kernel
 def _copy(source: NDArray[Any], target: NDArray[Any]) -> None:
     # A slice assignment takes seconds to compile.
     for i in range(source.size):
@@ -282,6 +281,7 @@ def encode(
     seam = np.zeros((2 * _SEAM_STEPS, values, 2), dtype=np.int16)
     longest = max(steps, len(seam))
     windows, kept = np.empty(longest, dtype=np.int32), min(longest, _SEGMENT_STEPS) + 1
+    starts = np.empty((longest // _SEGMENT_STEPS + 1, states), dtype=np.uint16)
     memory = np.empty((kept + 1) * states, dtype=np.uint16)
     skip = -np.int64(memory.ctypes.data) % 64 // 2
     totals = memory[skip : skip + kept * states].reshape(kept, states)
@@ -304,9 +304,9 @@ def encode(
             for n in range(len(seam)):
                 for v in range(values):
                     _copy(targets[(n - _SEAM_STEPS) % steps, v], seam[n, v])
-            _best_path(code, seam, np.int64(-1), totals, windows)
+            _best_path(code, seam, np.int64(-1), totals, starts, windows)
             closing = windows[_SEAM_STEPS - 1] % states
-        _best_path(code, targets, closing, totals, windows)
+        _best_path(code, targets, closing, totals, starts, windows)
 
         dot, decoded_squares = 0.0, np.int64(0)
         for v in range(values):

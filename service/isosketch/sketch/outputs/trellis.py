@@ -160,18 +160,13 @@ class Trellis(Codec):
 
     def _factors(self, rows: NDArray[Any]) -> tuple[Floats, Floats]:
         """The gain and the length that each row stores."""
-        end = self._symbol_nbytes
-        with np.errstate(invalid="ignore"):
-            gains = 1 - rows[:, end : end + 2].view("<f2")[:, 0].astype(np.float64)
-            lengths = np.ones(len(rows))
-            if self._keeps_length:
-                lengths[:] = rows[:, end + 2 :].view("<f4")[:, 0]
-            valid = np.isfinite(gains + lengths) & (lengths >= 0)
-        if not valid.all():
+        factors = np.empty((2, len(rows)))
+        trellis_scan.stored_factors(rows, self._symbol_nbytes, factors)
+        if (invalid := np.isnan(factors[0])).any():
             raise InvalidBatch(
-                "these bytes are not a trellis code of this projection", row=int(valid.argmin())
+                "these bytes are not a trellis code of this projection", row=int(invalid.argmax())
             )
-        return gains, lengths
+        return factors[0], factors[1]
 
     def decode(self, rows: NDArray[Any]) -> Floats:
         """The best estimate of the float sketch of each vector, less the centre if there is one."""
@@ -196,25 +191,25 @@ class Trellis(Codec):
     def _distances(self, queries: _Queries, rows: NDArray[Any], miss: float | None) -> DistanceEstimates:
         """By the law of cosines, in the triangle of the centre, the query and the stored vector."""
         rows, law = frozen(rows), self.spec.law
-        gains, lengths = self._factors(rows)
-        # A code with no gain says nothing of the angle, whose cosine is then taken as zero.
-        inverse_gains = np.divide(1, gains, out=np.zeros(len(rows)), where=gains != 0)
         unit = 0.5 if self.spec.metric == "cosine" else 1.0
-        row_factors = np.stack([lengths * inverse_gains, unit * lengths**2])
-        query_factors = np.stack([-2 * unit * queries.lengths * queries.units, unit * queries.lengths**2])
-        estimate = np.empty((len(queries.whole), len(rows)))
+        factors = np.stack([-2 * unit * queries.lengths * queries.units, unit * queries.lengths**2], axis=1)
         code, width = _decoder(self.bits_per_dim), self.spec.output_dim
-        trellis_scan.scan(code, rows, width, queries.whole, row_factors, query_factors, estimate)
+        room = trellis_scan.new_distances(len(factors), len(rows))
+        if not trellis_scan.scan(code, rows, width, self._symbol_nbytes, queries.whole, factors, unit, room):
+            self._factors(rows)  # This raises, and names the row.
+        estimate = room[:, : len(rows)]
         if miss is None or law is None:
             return DistanceEstimates(estimate, None, None)
 
+        gains, lengths = self._factors(rows)
+        inverse_gains = np.divide(1, gains, out=np.zeros(len(rows)), where=gains != 0)
         spreads = law.code_error(np.where(gains == 0, 1e-9, gains), miss)
         # What the rounding of the gain to float16, and of the query to 16 bits, can do to a cosine.
         gain_errors = (2.0**-11 * np.abs(1 - gains) + 2.0**-25) * np.abs(inverse_gains)
         per_row = np.stack([lengths, spreads, gain_errors, np.abs(inverse_gains)])
         per_query = np.stack([queries.lengths, queries.units * math.sqrt(width) / 2])
-        low, high = np.empty_like(estimate), np.empty_like(estimate)
-        _fill_intervals(estimate, unit, per_row, per_query, low, high)
+        low, high = np.empty(estimate.shape), np.empty(estimate.shape)
+        _fill_intervals(room, unit, per_row, per_query, low, high)
         return DistanceEstimates(estimate, low, high)
 
 
@@ -227,7 +222,7 @@ def _fill_intervals(
     for q in range(estimate.shape[0]):
         b, query_error = per_query[0, q], per_query[1, q]
         found, lows, highs = estimate[q], low[q], high[q]
-        for r in range(found.size):
+        for r in range(lengths.size):
             a, w = lengths[r], spreads[r]
             sides, cross = unit * (a * a + b * b), 2 * unit * a * b
             cosine = (sides - found[r]) / max(cross, 1e-300)
