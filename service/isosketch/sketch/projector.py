@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
 from isosketch.batch import Batch, Dense, as_batch, shaped_like
-from isosketch.errors import InvalidBatch, InvalidOption
+from isosketch.errors import InvalidBatch, InvalidOption, IsosketchError
 from isosketch.models.operations import DistanceEstimates
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.families.chain import ChainTransform, stage_specs
@@ -18,7 +18,11 @@ from isosketch.sketch.norms import check_finite
 from isosketch.sketch.search import ExactSearch, Neighbors, Search, all_distances, miss_chance, search_exactly
 from isosketch.sketch.spec import NO_PARTS, Parts, Spec
 from isosketch.sketch.transform import MatrixCost, Transform
+from isosketch.threads import in_parallel, shares, using_threads
 from isosketch.work import cancellable
+
+# Every kernel is at its fastest on a multiple of this many rows.
+_ROW_MULTIPLE = 48
 
 
 class Projector:
@@ -72,13 +76,17 @@ class Projector:
     def __repr__(self) -> str:
         return f"Projector({self.spec.to_dict()})"
 
-    def project(self, vectors: Any, checkpoint: Callable[[], None] | None = None) -> NDArray[Any]:
+    def project(
+        self, vectors: Any, checkpoint: Callable[[], None] | None = None, *, threads: int | None = None
+    ) -> NDArray[Any]:
         """Sketch a batch of vectors.
 
         Args:
             vectors: Rows of shape (n, input_dim), as an array, nested lists or a SciPy sparse matrix.
                 One vector of shape (input_dim,) gives one sketch.
             checkpoint: A function that is called now and then during long work. It can raise to stop it.
+            threads: The most threads to use. The default is every core that the process may use. A small
+                batch stays on the calling thread. The bytes never depend on it.
 
         Returns:
             Sketches of shape (n, output_dim), in the dtype of ``output_type``. ``bits`` and ``trellis``
@@ -89,8 +97,24 @@ class Projector:
                 or gives a sketch that the output type cannot hold.
         """
         batch = as_batch(vectors, self.spec.input_dim)
-        with cancellable(checkpoint):
-            return shaped_like(vectors, self._codec.project(batch, self._apply))
+        with cancellable(checkpoint), using_threads(threads):
+            return shaped_like(vectors, self._project(batch))
+
+    def _project(self, batch: Batch) -> NDArray[Any]:
+        count = batch.shape[0]
+        split = shares(count, self.work(batch), self.work(batch[:1]), _ROW_MULTIPLE) if count > 1 else []
+        if len(split) < 2:
+            return self._codec.project(batch, self._apply)
+        out = np.empty((count, self._codec.width), self._codec.dtype)
+
+        def project_share(some: slice) -> None:
+            try:
+                out[some] = self._codec.project(batch[some], self._apply)
+            except IsosketchError as error:
+                raise error.shifted(some.start) from None
+
+        in_parallel(project_share, split)
+        return out
 
     def _apply(self, batch: Batch) -> Dense:
         sketches = self._transform.apply(batch)
@@ -101,7 +125,9 @@ class Projector:
             raise InvalidBatch("its sketch overflows float32 (±3.4e38); scale it down", row=row)
         return sketches
 
-    def distances(self, queries: Any, sketches: Any, confidence: float = 0.99) -> DistanceEstimates:
+    def distances(
+        self, queries: Any, sketches: Any, confidence: float = 0.99, *, threads: int | None = None
+    ) -> DistanceEstimates:
         """Estimate the distance from each query to the vector behind each sketch.
 
         A distance is the squared Euclidean distance, or 1 − cosine under ``cosine`` and for ``bits``.
@@ -110,6 +136,7 @@ class Projector:
             queries: Original vectors, of shape (queries, input_dim). One vector counts as one row.
             sketches: What ``project`` returned, or the bytes of each of its rows.
             confidence: The chance, over the seed, that one true distance is within its ``low`` and ``high``.
+            threads: As in ``project``.
 
         Returns:
             ``estimate``, ``low`` and ``high``, each of shape (queries, sketches). The limits are None unless
@@ -126,10 +153,18 @@ class Projector:
             array([[4.]])
         """
         batch, rows = self._queries(queries), self._codec.as_rows(sketches)
-        return all_distances(self._codec, self._apply, batch, rows, miss_chance(confidence))
+        with using_threads(threads):
+            return all_distances(self._codec, self._apply, batch, rows, miss_chance(confidence))
 
     def search(
-        self, queries: Any, sketches: Any, k: int = 10, originals: Any = None, confidence: float = 0.99
+        self,
+        queries: Any,
+        sketches: Any,
+        k: int = 10,
+        originals: Any = None,
+        confidence: float = 0.99,
+        *,
+        threads: int | None = None,
     ) -> Neighbors:
         """Find the k sketches whose vectors are nearest to each query.
 
@@ -141,6 +176,7 @@ class Projector:
                 row numbers to rows. Only the rows that the intervals cannot rule out are read, and the
                 result is the true top k. A family that has no intervals reads every row.
             confidence: With ``originals``, the chance that one query gets exactly its true top k.
+            threads: As in ``project``.
 
         Returns:
             ``indices`` and ``distances`` of shape (queries, k), nearest first, and ``reads``, the number of
@@ -157,13 +193,13 @@ class Projector:
             >>> projector.search(vectors[:3], projector.project(vectors), k=1).indices.tolist()
             [[0], [1], [2]]
         """
-        miss = miss_chance(confidence)
-        if originals is not None:
-            batch, rows = self._queries(queries), self._codec.as_rows(sketches)
-            return search_exactly(self._codec, self._apply, batch, rows, k, originals, miss)
-        running = Search(self._codec, self._apply, self._queries(queries), k)
-        running.add(sketches)
-        return running.result()
+        batch, rows, miss = self._queries(queries), self._codec.as_rows(sketches), miss_chance(confidence)
+        with using_threads(threads):
+            if originals is not None:
+                return search_exactly(self._codec, self._apply, batch, rows, k, originals, miss)
+            running = Search(self._codec, self._apply, batch, k)
+            running.add(rows)
+            return running.result()
 
     def _queries(self, queries: Any) -> Batch:
         try:

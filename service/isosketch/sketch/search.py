@@ -1,6 +1,6 @@
 """Distances from original vectors to stored sketches, and the search for the nearest."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -14,7 +14,8 @@ from isosketch.models.operations import DistanceEstimates
 from isosketch.sketch.kernels.nearest import keep_least
 from isosketch.sketch.laws import Floats
 from isosketch.sketch.norms import check_finite, unit_rows
-from isosketch.sketch.outputs.codec import Apply, Codec, Estimator
+from isosketch.sketch.outputs.codec import Apply, Codec
+from isosketch.threads import in_parallel, shares
 from isosketch.work import BLOCK_ENTRIES, blocks, checkpoint
 
 Indices = NDArray[np.int64]
@@ -22,6 +23,8 @@ Indices = NDArray[np.int64]
 _QUERIES_AT_ONCE = 256
 # The trellis scan is fastest on a multiple of this many rows.
 _ROW_MULTIPLE = 12
+# Each share of the rows fills a heap of its own for each query.
+_NANOSECONDS_A_HEAP = 10_000
 # With originals, the lower limits of all rows are kept for as many queries as fit in this many entries.
 _KEPT_LIMITS = 2**22
 
@@ -49,40 +52,74 @@ def check_count(k: int) -> int:
     return int(k)
 
 
-def _estimators(
-    codec: Codec, apply: Apply, queries: Batch, at_once: int
-) -> Iterator[tuple[slice, Estimator]]:
-    for some in blocks(queries.shape[0], 1, at_once):
+class _Queries:
+    """Some of the queries, prepared for the codec."""
+
+    def __init__(self, codec: Codec, apply: Apply, queries: Batch, numbers: slice) -> None:
+        self.numbers, self.count, self._codec = numbers, numbers.stop - numbers.start, codec
         try:
-            yield some, codec.estimator(queries[some], apply)
+            self._estimator = codec.estimator(queries[numbers], apply)
         except InvalidBatch as error:
-            raise error.shifted(some.start).at(file="queries") from None
+            raise error.shifted(numbers.start).at(file="queries") from None
+
+    def shares(self, n_rows: int) -> list[slice]:
+        nanoseconds = self._codec.spec.output_dim * (0.2 + 0.02 * self.count)
+        return shares(n_rows, n_rows * nanoseconds, _NANOSECONDS_A_HEAP * self.count, _ROW_MULTIPLE)
+
+    def scan(
+        self, rows: NDArray[Any], share: slice, miss: float | None
+    ) -> Iterator[tuple[slice, DistanceEstimates]]:
+        """The distances to a share of the rows, a block at a time."""
+        # Most codecs decode a block to floats. A code that is scanned directly needs only its bytes.
+        codec = self._codec
+        row_entries = codec.width // 8 if codec.needs_float_queries else codec.spec.output_dim
+        step = BLOCK_ENTRIES // max(8 * self.count, row_entries)
+        for block in blocks(share.stop - share.start, 1, step - step % _ROW_MULTIPLE or step):
+            some = slice(share.start + block.start, share.start + block.stop)
+            try:
+                yield some, self._estimator(rows[some], miss)
+            except InvalidBatch as error:
+                raise error.shifted(some.start) from None
+
+    def fill(self, tables: Sequence[Floats | None], rows: NDArray[Any], miss: float) -> None:
+        """Write the estimates, lower limits and upper limits into the three tables, but for a None."""
+
+        def fill_share(share: slice) -> None:
+            for some, found in self.scan(rows, share, miss):
+                for table, values in zip(tables, found, strict=True):
+                    if table is not None and values is not None:
+                        table[:, some] = values
+
+        in_parallel(fill_share, self.shares(len(rows)))
+
+    def nearest(self, rows: NDArray[Any], k: int) -> list[tuple[Indices, Floats]]:
+        """The k nearest rows of each share, in no order."""
+
+        def search_share(share: slice) -> tuple[Indices, Floats]:
+            shape = self.count, min(k, share.stop - share.start)
+            indices, distances = np.zeros(shape, np.int64), np.full(shape, np.inf)
+            for some, found in self.scan(rows, share, None):
+                keep_least(np.ascontiguousarray(found.estimate), some.start, distances, indices)
+            return indices, distances
+
+        return in_parallel(search_share, self.shares(len(rows)))
 
 
-def _scan(
-    codec: Codec, estimator: Estimator, n_queries: int, rows: NDArray[Any], miss: float | None
-) -> Iterator[tuple[slice, DistanceEstimates]]:
-    """The distances to the rows, a block at a time."""
-    # Most codecs decode a block to floats. A packed code that is scanned directly needs only its bytes.
-    row_entries = codec.width // 8 if codec.needs_float_queries else codec.spec.output_dim
-    step = BLOCK_ENTRIES // max(8 * n_queries, row_entries)
-    for some in blocks(len(rows), 1, max(1, step - step % _ROW_MULTIPLE or step)):
-        try:
-            yield some, estimator(rows[some], miss)
-        except InvalidBatch as error:
-            raise error.shifted(some.start) from None
+def _in_groups(
+    codec: Codec, apply: Apply, queries: Batch, size: int = _QUERIES_AT_ONCE
+) -> Iterator[_Queries]:
+    return (_Queries(codec, apply, queries, numbers) for numbers in blocks(queries.shape[0], 1, size))
 
 
 def all_distances(
     codec: Codec, apply: Apply, queries: Batch, rows: NDArray[Any], miss: float
 ) -> DistanceEstimates:
-    has_intervals = codec.spec.law is not None
-    tables = np.empty((3 if has_intervals else 1, queries.shape[0], len(rows)))
-    for asked, estimator in _estimators(codec, apply, queries, _QUERIES_AT_ONCE):
-        for some, found in _scan(codec, estimator, asked.stop - asked.start, rows, miss):
-            for table, values in zip(tables, found, strict=False):
-                table[asked, some] = values
-    return DistanceEstimates(*tables) if has_intervals else DistanceEstimates(tables[0], None, None)
+    shape = queries.shape[0], len(rows)
+    low, high = (np.empty(shape), np.empty(shape)) if codec.spec.law else (None, None)
+    found = DistanceEstimates(np.empty(shape), low, high)
+    for group in _in_groups(codec, apply, queries):
+        group.fill([None if table is None else table[group.numbers] for table in found], rows, miss)
+    return found
 
 
 class Search:
@@ -90,34 +127,28 @@ class Search:
 
     def __init__(self, codec: Codec, apply: Apply, queries: Batch, k: int) -> None:
         self._codec, self._k = codec, check_count(k)
-        self._estimators = list(_estimators(codec, apply, queries, _QUERIES_AT_ONCE))
-        self._best = np.empty((queries.shape[0], 0))
-        self._rows = np.empty((queries.shape[0], 0), np.int64)
+        self._groups = list(_in_groups(codec, apply, queries))
+        self._indices = np.empty((queries.shape[0], 0), np.int64)
+        self._distances = np.empty((queries.shape[0], 0))
         self.n_rows = 0
 
     def add(self, sketches: Any) -> None:
         """Search more rows. They are numbered on from those before."""
         rows = self._codec.as_rows(sketches)
-        if missing := min(self._k, self.n_rows + len(rows)) - self._best.shape[1]:
-            # Entries in falling order are a heap.
-            numbers, best, _ = self.result()
-            self._best = np.pad(best[:, ::-1], ((0, 0), (missing, 0)), constant_values=np.inf)
-            self._rows = np.pad(numbers[:, ::-1], ((0, 0), (missing, 0)))
-        for asked, estimator in self._estimators:
-            for some, found in _scan(self._codec, estimator, asked.stop - asked.start, rows, None):
-                keep_least(
-                    np.ascontiguousarray(found.estimate),
-                    self.n_rows + some.start,
-                    self._best[asked],
-                    self._rows[asked],
-                )
+        shape = len(self._indices), min(self._k, self.n_rows + len(rows))
+        best_indices, best_distances = np.empty(shape, np.int64), np.empty(shape)
+        for group in self._groups:
+            found, asked = group.nearest(rows, self._k), group.numbers
+            indices = np.hstack([self._indices[asked], *(self.n_rows + numbers for numbers, _ in found)])
+            distances = np.hstack([self._distances[asked], *(values for _, values in found)])
+            order = np.lexsort((indices, distances))[:, : shape[1]]
+            best_indices[asked] = np.take_along_axis(indices, order, axis=1)
+            best_distances[asked] = np.take_along_axis(distances, order, axis=1)
+        self._indices, self._distances = best_indices, best_distances
         self.n_rows += len(rows)
 
     def result(self) -> Neighbors:
-        order = np.lexsort((self._rows, self._best))
-        return Neighbors(
-            np.take_along_axis(self._rows, order, 1), np.take_along_axis(self._best, order, 1), 0
-        )
+        return Neighbors(self._indices, self._distances, 0)
 
 
 class ExactSearch:
@@ -137,7 +168,7 @@ class ExactSearch:
             )
         self._codec, self._queries, self._k = codec, queries, check_count(k)
         self._miss = min(2 * miss / self._k, 0.5)
-        self._estimators = list(_estimators(codec, apply, queries, at_once))
+        self._groups = list(_in_groups(codec, apply, queries, at_once))
         self._best = np.empty((queries.shape[0], 0))
         self._rows = np.empty((queries.shape[0], 0), np.int64)
         self.n_rows = self._reads = 0
@@ -151,11 +182,9 @@ class ExactSearch:
         if missing := min(self._k, self.n_rows + len(rows)) - self._best.shape[1]:
             self._best = np.pad(self._best, ((0, 0), (0, missing)), constant_values=np.inf)
             self._rows = np.pad(self._rows, ((0, 0), (0, missing)))
-        for asked, estimator in self._estimators:
-            limits = np.zeros((asked.stop - asked.start, len(rows)))
-            for some, found in _scan(self._codec, estimator, len(limits), rows, self._miss):
-                if found.low is not None:
-                    limits[:, some] = found.low
+        for group in self._groups:
+            asked, limits = group.numbers, np.zeros((group.count, len(rows)))
+            group.fill([None, limits, None], rows, self._miss)
             for number in asked.start + np.flatnonzero(limits.min(axis=1) <= self._best[asked, -1]):
                 checkpoint()
                 measure = _true_distances(self._codec.metric, self._queries[number : number + 1], read)

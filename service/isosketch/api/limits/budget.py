@@ -8,6 +8,7 @@ from isosketch.api.limits.admission import FOR_RESULTS, FOR_RUNNING, FOR_UPLOADS
 from isosketch.api.limits.cache import Entry, Load, ProjectorCache
 from isosketch.registry import DEFAULT_TEAM
 from isosketch.sketch.projector import Projector
+from isosketch.threads import using_threads
 from isosketch.work import cancellable
 
 T = TypeVar("T")
@@ -106,7 +107,8 @@ class RequestBudget:
             await self.wait_while_connected(turn)
             try:
                 self.reserve(nbytes, FOR_RUNNING)
-                result = await lane.execute(cancellable(self._check_connected)(job))
+                # The lanes already have a thread for each core.
+                result = await lane.execute(using_threads(1)(cancellable(self._check_connected)(job)))
             except asyncio.CancelledError:
                 self._client_gone = True
                 raise

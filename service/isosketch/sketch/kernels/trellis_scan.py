@@ -282,7 +282,7 @@ def _products(
 
 @inner_kernel
 def _stored_factors(rows: NDArray[np.uint8], row: int, start: int) -> tuple[float, float]:
-    """The gain and the length that a row stores from byte ``start`` on. The gain is NaN if either is invalid."""
+    """The gain and the length that a row stores from ``start`` on. A NaN gain means an invalid row."""
     half = np.int64(rows[row, start]) | np.int64(rows[row, start + 1]) << 8
     # With its fields moved to their places in a float64, a float16 differs only by the exponent's bias.
     shortfall = np.int64((half & 0x8000) << 48 | (half & 0x7FFF) << 42).view(np.float64) * 2.0**1008

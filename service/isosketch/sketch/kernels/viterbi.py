@@ -242,7 +242,7 @@ def _best_path(
                 step - start,
                 places,
                 state,
-                oldest,
+                windows,
             )
             windows[step] = windows[step] * states + state
             state = windows[step] >> symbol_bits

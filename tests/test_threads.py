@@ -1,0 +1,128 @@
+"""Several threads give the same results as one, and stay within what the process may use."""
+
+import math
+import multiprocessing
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from isosketch import Projector, sample, threads
+from isosketch.errors import InvalidBatch, InvalidOption
+from tests.sketch.specs import SEEDED
+
+ROWS = np.tile(sample.load(), (4, 1))[:3989]
+
+
+def projector(**fields):
+    return Projector({"input_dim": 384, "output_dim": 101, "seed": 1} | fields)
+
+
+def threads_used(rows, **options):
+    """The threads that project ``rows``. Each waits a moment, so that the others get a share."""
+    seen, made = set(), projector()
+    apply = made._apply
+    made._apply = lambda batch: (seen.add(threading.get_ident()), threading.Event().wait(0.02), apply(batch))[
+        2
+    ]
+    made.project(rows, **options)
+    return seen
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [{"family": family} for family in SEEDED]
+    + [{"metric": "cosine", "output_type": name} for name in ("float16", "int8", "bits", "trellis")],
+    ids=lambda fields: "-".join(fields.values()),
+)
+def test_the_bytes_are_the_same_with_1_2_and_7_threads(fields):
+    made = projector(**fields)
+    for rows in (ROWS, scipy.sparse.csr_array(ROWS[:300] * (ROWS[:300] > 0.05))):
+        assert len({made.project(rows, threads=count).tobytes() for count in (1, 2, 7)}) == 1
+
+
+def test_a_search_is_the_same_with_1_2_and_7_threads():
+    made = projector(output_type="trellis", output_dim=384, bits_per_dim=1)
+    codes, queries = made.project(ROWS), ROWS[::40]
+    one, *others = [
+        [
+            *made.search(queries, codes, threads=count),
+            *made.search(queries, codes, originals=ROWS, threads=count),
+            *made.distances(queries, codes, threads=count),
+        ]
+        for count in (1, 2, 7)
+    ]
+    for other in others:
+        assert all(map(np.array_equal, one, other))
+
+
+def test_a_large_batch_is_shared_and_a_small_one_is_not():
+    assert len(threads_used(ROWS, threads=3)) == 3
+    assert threads_used(ROWS, threads=1) == threads_used(ROWS[:32], threads=3) == {threading.get_ident()}
+
+
+def test_the_first_bad_row_is_named_by_its_number_in_the_batch():
+    rows = ROWS.copy()
+    rows[[2500, 3900], 7] = np.nan
+    with pytest.raises(InvalidBatch, match="row 2500, column 7"):
+        projector().project(rows, threads=7)
+
+
+def test_many_callers_can_share_one_projector():
+    made = projector()
+    with ThreadPoolExecutor(6) as callers:
+        found = set(callers.map(lambda _: made.project(ROWS, threads=2).tobytes(), range(12)))
+    assert found == {projector().project(ROWS, threads=1).tobytes()}
+
+
+def count_threads():
+    return len(threads_used(ROWS, threads=2))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_child_starts_threads_of_its_own():
+    assert count_threads() == 2
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(count_threads).get(60) == 2
+
+
+@pytest.mark.parametrize("count", [0, -1, 1.5, True, "2", 10**6])
+def test_a_bad_number_of_threads_is_refused(count):
+    with pytest.raises(InvalidOption, match="threads must be"):
+        projector().project(ROWS[:1], threads=count)
+
+
+@pytest.mark.parametrize(
+    ("variable", "quota", "cores"),
+    [("", math.inf, 8), ("3", math.inf, 3), ("2,1", 4, 2), ("64", 2.5, 2), ("many", 0.25, 1), ("0", 100, 8)],
+)
+def test_the_default_is_the_least_of_affinity_quota_and_omp_num_threads(variable, quota, cores, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(8)), raising=False)
+    monkeypatch.setattr(threads, "cpu_quota", lambda: quota)
+    monkeypatch.setenv("OMP_NUM_THREADS", variable)
+    assert threads.usable_cores() == cores
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "quota"),
+    [
+        ("0::/", {"cpu.max": "max 100000"}, math.inf),
+        ("0::/", {"cpu.max": "150000 100000"}, 1.5),
+        ("0::/pod/app", {"pod/cpu.max": "200000 100000", "pod/app/cpu.max": "400000 100000"}, 2),
+        (
+            "4:cpu,cpuacct:/docker/1",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "50000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
+            0.5,
+        ),
+        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, math.inf),
+    ],
+)
+def test_the_quota_is_read_from_either_version_of_control_groups(membership, files, quota, tmp_path):
+    named = {"proc/self/cgroup": membership} | {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in named.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert threads.cpu_quota(tmp_path) == quota
