@@ -40,6 +40,10 @@ def test_every_command_of_the_cli_page_succeeds(service, tmp_path, monkeypatch):
         "show": ["first-run@1", r"output_type +int8"],
         "plan": [r"orthogonal +9\d\d +0.2 +yes", r"orthogonal +512 +0\.\d+", "Gaussian width"],
         "list": [rf"{first_run.id} .* first-run@1", "products@2"],
+        "fit": [r"method +pca", "fitted@1"],
+        "share": ["default:products is shared with ads, search", "default:products is shared with search"],
+        "retire": ["is retired"],
+        "status": [r"redis +up", r"projections +\d+ +10,000"],
     }
     assert printed.keys() == expected.keys()
     for command, patterns in expected.items():
