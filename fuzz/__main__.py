@@ -18,10 +18,7 @@ os.environ["NUMBA_DISABLE_JIT"] = "1"
 import atheris
 
 with atheris.instrument_imports(include=["isosketch.formats"]):
-    import isosketch.formats.bodies
-    import isosketch.formats.files
-    import isosketch.formats.npz
-    import isosketch.formats.parquet  # noqa: F401
+    pass
 
 from fuzz.seeds import seeds
 from fuzz.targets import TARGETS, check

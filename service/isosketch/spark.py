@@ -15,7 +15,7 @@ except ImportError as error:
     raise ImportError("isosketch.spark needs pyspark and pyarrow: install the spark extra") from error
 
 from isosketch.errors import InvalidBatch, InvalidOption, IsosketchError
-from isosketch.formats.parquet import column_batch
+from isosketch.formats.arrow.tables import column_batch
 from isosketch.formats.reading import ReadState
 from isosketch.sketch.projector import Projector, as_projector
 from isosketch.sketch.spec import Spec

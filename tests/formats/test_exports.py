@@ -70,12 +70,6 @@ def test_a_failed_request_of_a_batch_job_is_not_passed_over(failed):
         read_batch(lines([batch_line("a", response(ROWS)), failed]).encode(), JSONL, 3)
 
 
-def test_rows_may_be_called_embeddings_but_ids_beside_them_are_not_dropped():
-    assert read_batch(json.dumps({"model": "m", "embeddings": ROWS}).encode(), JSON, 3).tolist() == ROWS
-    with pytest.raises(InvalidOption, match=r"'ids'.*in records"):
-        read_batch(json.dumps({"embeddings": ROWS, "ids": [1, 2, 3, 4]}).encode(), JSON, 3)
-
-
 def test_a_json_file_may_hold_json_lines(tmp_path):
     text = lines({"text": "t", "embedding": row} for row in ROWS)
     assert whole(tmp_path / "in.json", text).columns == {"text": ["t"] * 4}
@@ -130,3 +124,9 @@ def test_pandas_header_zero_is_not_taken_for_no_header(tmp_path):
     (path := tmp_path / "in.csv").write_text("0,1\n1.5,2\n")
     with pytest.raises(InvalidOption, match="True or False"):
         isosketch.read_vectors(path, header=0)
+
+
+def test_rows_may_be_called_embeddings_and_ids_beside_them_are_not_dropped(tmp_path):
+    assert read_batch(json.dumps({"model": "m", "embeddings": ROWS}).encode(), JSON, 3).tolist() == ROWS
+    text = json.dumps({"embeddings": ROWS, "ids": [1, 2, 3, 4]})
+    assert whole(tmp_path / "in.json", text).columns == {"ids": [1, 2, 3, 4]}

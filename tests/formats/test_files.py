@@ -46,6 +46,13 @@ def save(path, vectors=X):
         case ".parquet":
             table = needs.module("pyarrow").Table.from_pylist(records)
             importlib.import_module("pyarrow.parquet").write_table(table, path, row_group_size=16)
+        case ".arrow" | ".arrows" | ".feather":
+            pa = needs.module("pyarrow")
+            table = pa.Table.from_pylist(records)
+            with (pa.ipc.new_stream if path.suffix == ".arrows" else pa.ipc.new_file)(
+                path, table.schema
+            ) as file:
+                file.write_table(table)
         case ".csv" | ".tsv":
             with path.open("w", newline="") as file:
                 writer = csv.writer(file, delimiter="," if path.suffix == ".csv" else "\t")
@@ -71,7 +78,8 @@ def test_every_file_type_streams_its_rows_and_ids(tmp_path, file_format):
         chunks = list(source)
     assert np.concatenate([chunk.vectors for chunk in chunks]).tobytes() == X.tobytes()
     assert [chunk.first_row for chunk in chunks] == [0, 16, 32, 48]
-    assert chunks[-1].progress == 1
+    # Arrow IPC states no row count, and its last bytes are a footer.
+    assert (0.9 if FORMATS[file_format].module == "arrow.ipc" else 1) <= chunks[-1].progress <= 1
     if file_format not in ("npy", "fvecs", "raw"):
         assert column(chunks, "id") == IDS
 
@@ -171,7 +179,7 @@ def test_two_arrays_in_an_npz_need_a_choice(tmp_path):
         assert sorted(source.skipped) == ["names", "train"]
         chunk = next(iter(source))
     assert np.array_equal(chunk.vectors, X[:16])
-    assert chunk.columns == {"ids": list(range(16))}
+    assert {name: values.tolist() for name, values in chunk.columns.items()} == {"ids": list(range(16))}
 
 
 def test_the_ids_in_an_npz_do_not_stand_in_for_pickled_vectors(tmp_path):
@@ -216,7 +224,7 @@ def test_parquet_without_pyarrow_says_what_to_install(tmp_path, monkeypatch):
         read_file(path)
 
 
-@pytest.mark.parametrize("file_format", sorted(set(FORMATS) - {"parquet"}))
+@pytest.mark.parametrize("file_format", [name for name, entry in FORMATS.items() if not entry.requires])
 def test_memory_does_not_grow_with_the_file(tmp_path, file_format, monkeypatch):
     monkeypatch.setattr(decoding, "BUFFER_NBYTES", 2**14)
 

@@ -113,9 +113,9 @@ def test_an_index_that_is_damaged_or_of_other_rows_is_not_carried(tmp_path, inde
         ({"v": [*ROWS, None]}, "row 3: found null"),
         ({"v": [*ROWS, [1, None, 3]]}, "row 3, column 1: found null"),
         ({"v": [*ROWS, [1, 2]]}, "row 3: found 2 values, expected 3"),
-        ({"a": [1.0] * 4, "b": [1.0, 1.0, 1.0, None], "c": [1.0] * 4}, "row 3, column 1: found null"),
+        ({"a": [1.0] * 4, "b": [1.0, 1.0, 1.0, None], "c": [1.0] * 4}, "row 3, column 1: found nan"),
         ({"a": [1.0] * 4, "b": [1.0] * 4, "c": [1.0, 1.0, 1.0, 1e39]}, "row 3, column 2: found 1e"),
-        ({"embedding": [ROWS]}, "expected lists of numbers"),
+        ({"embedding": [ROWS]}, "row 0: found 3 vectors, expected one"),
         ({"name": ["a"]}, "no column of numbers"),
     ],
 )

@@ -27,7 +27,7 @@ TEXTS = ["plain", 'a "b",\tc\\', "line\r\nbreak ", "é☃"]
 
 
 def write(path, output_type="float32", columns=None):
-    if path.suffix == ".parquet":
+    if path.suffix in (".parquet", ".arrow", ".arrows", ".feather"):
         needs.module("pyarrow")
     with open_output(path, codec(10, output_type)) as output:
         for part in (slice(0, 3), slice(3, 4)):
@@ -45,8 +45,13 @@ def load(path, dtype):
         case ".npz":
             with np.load(path) as arrays:
                 return arrays["sketch"], arrays["text"].tolist()
-        case ".parquet":
-            table = needs.module("pyarrow.parquet").read_table(path)
+        case ".parquet" | ".arrow" | ".arrows" | ".feather":
+            ipc = needs.module("pyarrow").ipc
+            read = {
+                ".parquet": needs.module("pyarrow.parquet").read_table,
+                ".arrows": lambda p: ipc.open_stream(p).read_all(),
+            }
+            table = read.get(path.suffix, lambda p: ipc.open_file(p).read_all())(path)
             return np.stack(table["sketch"].to_numpy()), table["text"].to_pylist()
         case ".csv" | ".tsv":
             with path.open(newline="", encoding="utf-8") as file:
@@ -103,7 +108,7 @@ def test_what_is_written_can_be_read_again(tmp_path, file_format, columns):
 
 @pytest.mark.parametrize("file_format", FORMATS)
 def test_no_rows_make_a_valid_empty_file(tmp_path, file_format):
-    if file_format == "parquet":
+    if FORMATS[file_format].requires:
         needs.module("pyarrow")
     with open_output(path := tmp_path / f"y.{file_format}", codec(10)):
         pass
@@ -124,10 +129,18 @@ def test_npz_columns_get_a_type_that_loses_nothing(tmp_path):
         }
 
 
-def test_a_column_that_changes_type_is_not_truncated_in_parquet(tmp_path):
-    with pytest.raises(InvalidBatch, match="'n' holds int64 up to row 2 and float64 later"):
-        write(tmp_path / "y.parquet", columns={"n": [1, 2, 3, 0.5]})
-    assert not list(tmp_path.iterdir())
+def test_a_column_that_changes_type_gets_a_type_that_holds_all_its_values(tmp_path):
+    columns = {
+        "n": [1, 2, 3, 0.5],
+        "late": [None, None, None, 7],
+        "tags": [[], [], [], ["a"]],
+        "any": [1, 2, 3, "x"],
+    }
+    output = write(path := tmp_path / "y.parquet", columns=columns)
+    table = needs.module("pyarrow.parquet").read_table(path).drop(["sketch"])
+    assert table.to_pydict() == columns | {"any": ["1", "2", "3", "x"]}
+    assert list(map(str, table.schema.types[:2])) == ["double", "int64"]
+    assert ["'any'" in note for note in output.notes] == [True]
 
 
 def test_a_field_that_appears_late_is_not_lost(tmp_path):

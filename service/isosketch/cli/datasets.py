@@ -12,7 +12,7 @@ from isosketch.cli import terminal
 from isosketch.cli.options import ReadFlags
 from isosketch.errors import InvalidOption, IsosketchError
 from isosketch.formats import FORMATS
-from isosketch.formats.columns import listing
+from isosketch.formats.candidates import listing
 from isosketch.formats.files import Source
 from isosketch.formats.reading import Chunk
 

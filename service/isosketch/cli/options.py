@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
     from isosketch.client import Client
     from isosketch.formats.files import Source
+    from isosketch.formats.options import WriteOptions
 
 # These repeat models/spec_fields.py, so that --help does not wait for pydantic. A test compares them.
 Metric = Literal["euclidean", "cosine", "l1"]
@@ -206,6 +207,8 @@ class MeasureFlags(FlagGroup):
 
 
 FORMAT_HELP = f"One of {', '.join(FORMATS)}. Default: by the file's extension."
+_ON_MISSING_HELP = "For a row without a vector: stop, leave it out, or write a null sketch. Default: error."
+_ESCAPE_HELP = "In CSV and TSV, put an apostrophe before text that a spreadsheet would run. Default: on."
 
 
 @dataclass(frozen=True)
@@ -214,12 +217,13 @@ class ReadFlags(FlagGroup):
     input_dim: Annotated[int | None, _input("The width of the vectors, if the file does not say.")] = None
     header: Annotated[bool | None, _input("Whether the first row names the columns.")] = None
     id_columns: Annotated[str | None, _input("The columns that are not data: id,year or 0,1 or none.")] = None
-    vector_column: Annotated[str | None, _input("The column, field or array that holds vectors.")] = None
+    vector_column: Annotated[str | None, _input("The vectors' column, or a path such as a.b.")] = None
     delimiter: Annotated[str | None, _input("comma, tab, semicolon, pipe, space or a character.")] = None
     decimal: Annotated[Literal["point", "comma"] | None, _input("The decimal mark.")] = None
     quotes: Annotated[bool | None, _input("Whether double quotes enclose cells.")] = None
     skip_lines: Annotated[int | None, _input("How many lines to skip at the top.")] = None
     charset: Annotated[str | None, _input("The encoding of a text file, such as cp1252.")] = None
+    on_missing: Annotated[Literal["error", "skip", "keep"] | None, _input(_ON_MISSING_HELP)] = None
 
     def open(
         self, path: Path, input_dim: int | None = None, carry: bool = False
@@ -231,9 +235,22 @@ class ReadFlags(FlagGroup):
         from isosketch.formats.options import ReadOptions
 
         fields = self.given()
-        file_format = fields.pop("input_format", None)
+        file_format, on_missing = fields.pop("input_format", None), fields.pop("on_missing", "error")
         try:
             options = ReadOptions(**fields)
         except ValidationError as error:
             raise invalid_flags(error, lambda name: flags([name])) from None
-        return open_batches(path, input_dim, options, file_format, carry=carry)
+        return open_batches(path, input_dim, options, file_format, carry=carry, on_missing=on_missing)
+
+
+@dataclass(frozen=True)
+class WriteFlags(FlagGroup):
+    output_column: Annotated[str | None, option("The name of the sketch's column. Default: sketch.")] = None
+    escape_formulas: Annotated[bool | None, option(_ESCAPE_HELP)] = None
+
+    def options(self, reading: ReadFlags) -> "WriteOptions":
+        from isosketch.formats.options import WriteOptions
+
+        return WriteOptions(
+            self.output_column, reading.on_missing == "keep", self.escape_formulas is not False
+        )

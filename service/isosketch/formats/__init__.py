@@ -23,6 +23,7 @@ class Format:
         reader: The function that reads a file. It takes the file and a ``ReadState``, and yields chunks.
             A text format's reader takes UTF-8 buffers in place of the file, and yields one row at a time.
         writer: The ``Writer`` subclass that writes a file.
+        sketch_reader: The function that reads what ``writer`` wrote, if ``reader`` cannot.
         extensions: The format's extensions besides its name.
         read_only_extensions: Extensions that stand for this format only in an input's name.
         media_types: The Content-Type values that select the format over HTTP, with the usual one first.
@@ -30,17 +31,22 @@ class Format:
             format's function takes the body and a ``ReadState``, and returns an array.
         parse_ns_per_byte: Roughly how long a byte of an HTTP body takes to parse, in nanoseconds.
         requires: An optional package that the format needs, and the extra of isosketch that installs it.
+        reads_pipe: Whether the format can be read from front to back, without seeking.
+        writes_pipe: Whether it can be written in that way.
     """
 
     module: str
     reader: str
     writer: str
+    sketch_reader: str | None = None
     extensions: tuple[str, ...] = ()
     read_only_extensions: tuple[str, ...] = ()
     media_types: tuple[str, ...] = ()
     body_reader: str | None = None
     parse_ns_per_byte: int = 0
     requires: tuple[str, str] | None = None
+    reads_pipe: bool = True
+    writes_pipe: bool = True
 
     @functools.cached_property
     def is_text(self) -> bool:
@@ -55,6 +61,8 @@ class Format:
             )
         return pkgutil.resolve_name(f"{__name__}.{self.module}:{name}")
 
+
+_PYARROW = ("pyarrow", "parquet")
 
 FORMATS = {
     "json": Format(
@@ -81,7 +89,8 @@ FORMATS = {
         "text.delimited",
         "read_table",
         "CsvWriter",
-        read_only_extensions=("txt",),
+        "read_sketch_table",
+        read_only_extensions=("txt", "vec"),
         media_types=("text/csv", "application/csv"),
         parse_ns_per_byte=12,
     ),
@@ -89,17 +98,21 @@ FORMATS = {
         "text.delimited",
         "read_table",
         "TsvWriter",
+        "read_sketch_table",
         extensions=("tab",),
         media_types=("text/tab-separated-values", "text/tsv"),
         parse_ns_per_byte=12,
     ),
-    "pgvector": Format("text.delimited", "read_copy_text", "PgvectorWriter", extensions=("copy",)),
+    "pgvector": Format(
+        "text.postgres", "read_copy_text", "PgvectorWriter", "read_copy_sketches", extensions=("copy",)
+    ),
     "npy": Format(
         "arrays",
         "read_npy",
         "NpyWriter",
         media_types=("application/x-npy", "application/npy"),
         body_reader="view_npy",
+        writes_pipe=False,
     ),
     "raw": Format(
         "arrays",
@@ -109,9 +122,17 @@ FORMATS = {
         media_types=("application/octet-stream",),
         body_reader="view_raw",
     ),
-    "npz": Format("npz", "read_npz", "NpzWriter"),
+    "npz": Format("npz", "read_npz", "NpzWriter", reads_pipe=False, writes_pipe=False),
     "fvecs": Format("arrays", "read_fvecs", "FvecsWriter"),
     "parquet": Format(
-        "parquet", "read_parquet", "ParquetWriter", extensions=("pq",), requires=("pyarrow", "parquet")
+        "arrow.parquet",
+        "read_parquet",
+        "ParquetWriter",
+        extensions=("pq",),
+        requires=_PYARROW,
+        reads_pipe=False,
     ),
+    "arrow": Format("arrow.ipc", "read_ipc", "IpcWriter", requires=_PYARROW),
+    "arrows": Format("arrow.ipc", "read_ipc", "IpcStreamWriter", requires=_PYARROW),
+    "feather": Format("arrow.ipc", "read_ipc", "IpcFileWriter", extensions=("ipc",), requires=_PYARROW),
 }

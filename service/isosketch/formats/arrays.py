@@ -5,6 +5,8 @@ is killed if a mapped file shrinks.
 """
 
 import re
+import shutil
+import tempfile
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -18,11 +20,12 @@ from isosketch.formats.reading import (
     Columns,
     ReadState,
     chunk_rows,
-    finite_float32,
+    dense_chunk,
     unknown_width,
     wrong_width,
 )
-from isosketch.formats.writing import Writer
+from isosketch.formats.schema import Schema
+from isosketch.formats.writing import Mask, Writer
 
 MAX_DENSE_WIDTH = 2**24
 
@@ -60,7 +63,9 @@ def view_npy(body: bytes | memoryview, state: ReadState) -> NDArray[Any]:
 
 def view_raw(body: bytes | memoryview, state: ReadState) -> NDArray[Any]:
     """The rows of a raw float32 body, without a copy."""
-    header = _raw_header(bytes(body[:_RAW_SAMPLE_NBYTES]), bytes(body[-_RAW_SAMPLE_NBYTES:]), state)
+    header = _raw_header(
+        bytes(body[:_RAW_SAMPLE_NBYTES]), bytes(body[-_RAW_SAMPLE_NBYTES:]), state, len(body)
+    )
     return np.frombuffer(body, header.dtype).reshape(batch_shape(header, state))
 
 
@@ -80,21 +85,22 @@ def _other_format(start: bytes, end: bytes) -> str | None:
     return None
 
 
-def _raw_header(start: bytes, end: bytes, state: ReadState) -> wire.Header:
-    """An .npy header that describes a raw input, given the input's first and last bytes."""
-    nbytes, input_dim = state.nbytes, state.input_dim
+def _raw_header(start: bytes, end: bytes, state: ReadState, nbytes: int) -> wire.Header:
+    """An .npy header that describes ``nbytes`` of raw rows, given the input's first and last bytes."""
+    dtype = state.stored.dtype.newbyteorder("<") if state.stored else np.dtype("<f4")
+    input_dim = state.input_dim
     if found := _other_format(start, end):
-        raise MalformedBody(f"expected raw float32 rows, found {found}")
+        raise MalformedBody(f"expected raw {dtype.name} rows, found {found}")
     if input_dim is None:
         raise InvalidBatch(unknown_width("raw float32 rows"))
-    n_rows, rest = divmod(nbytes, 4 * input_dim)
+    n_rows, rest = divmod(nbytes, dtype.itemsize * input_dim)
     if rest:
         raise MalformedBody(
-            f"found {rest} bytes, expected {4 * input_dim} for {input_dim} float32 values; "
+            f"found {rest} bytes, expected {dtype.itemsize * input_dim} for {input_dim} {dtype.name} values; "
             f"the {nbytes} bytes are cut off, or have another width or type",
             row=n_rows,
         )
-    return wire.Header(np.dtype("<f4"), False, (n_rows, input_dim), 0)
+    return wire.Header(dtype, False, (n_rows, input_dim), 0)
 
 
 def read_values(stream: IO[bytes], dtype: np.dtype[Any], count: int) -> NDArray[Any]:
@@ -133,67 +139,106 @@ def dense_rows(
             yield columns.T
 
 
-def _chunks(file: IO[bytes], header: wire.Header, state: ReadState) -> Iterator[Chunk]:
-    shape = state.n_rows, width = batch_shape(header, state)
-    state.input_dim = width or None
-    step = chunk_rows(width)
-    for number, rows in enumerate(dense_rows(file, header, shape, step)):
-        yield Chunk(finite_float32(rows, number * step), first_row=number * step)
+def spooled_rows(
+    stream: IO[bytes], header: wire.Header, shape: tuple[int, int], step: int
+) -> Iterator[NDArray[Any]]:
+    """``dense_rows`` for a stream that cannot seek. An array in Fortran order goes through a scratch file."""
+    if not header.fortran_order or shape[0] <= step:
+        yield from dense_rows(stream, header, shape, step)
+        return
+    with tempfile.TemporaryFile() as spool:
+        shutil.copyfileobj(stream, spool)
+        wire.check_nbytes(header, spool.tell())
+        yield from dense_rows(spool, header._replace(offset=0), shape, step)
+
+
+def _chunks(blocks: Iterator[NDArray[Any]], state: ReadState) -> Iterator[Chunk]:
+    first_row = 0
+    for rows in blocks:
+        yield dense_chunk(rows, state, first_row)
+        first_row += len(rows)
 
 
 def read_npy(file: IO[bytes], state: ReadState) -> Iterator[Chunk]:
     header = wire.read_header(file)
-    wire.check_nbytes(header, state.nbytes - header.offset)
-    return _chunks(file, header, state)
+    if file.seekable():
+        wire.check_nbytes(header, state.nbytes - header.offset)
+    shape = state.n_rows, width = batch_shape(header, state)
+    state.input_dim, state.schema = width or None, Schema()
+    read = dense_rows if file.seekable() else spooled_rows
+    yield from _chunks(read(file, header, shape, chunk_rows(width)), state)
+    if not file.seekable() and file.read(1):
+        raise MalformedBody(f"more data follows the array of shape {header.shape}; send one array at a time")
 
 
 def read_raw(file: IO[bytes], state: ReadState) -> Iterator[Chunk]:
-    start = file.read(_RAW_SAMPLE_NBYTES)
-    file.seek(state.nbytes - len(start))
-    header = _raw_header(start, file.read(len(start)), state)
-    file.seek(0)
-    return _chunks(file, header, state)
+    start = end = file.peek(_RAW_SAMPLE_NBYTES)[:_RAW_SAMPLE_NBYTES]  # type: ignore[attr-defined]
+    if file.seekable():
+        file.seek(state.nbytes - len(start))
+        end = file.read(len(start))
+        file.seek(0)
+    dtype, _, (n_rows, width), _ = _raw_header(start, end, state, state.nbytes if file.seekable() else 0)
+    check_dense_width(width)
+    state.n_rows, state.schema = n_rows if file.seekable() else None, Schema()
+
+    def blocks() -> Iterator[NDArray[Any]]:
+        while data := file.read(chunk_rows(width) * width * dtype.itemsize):
+            _raw_header(b"", b"", state, file.tell())  # The length of a pipe is known only at its end.
+            yield np.frombuffer(data, dtype).reshape(-1, width)
+
+    return _chunks(blocks(), state)
 
 
 def read_fvecs(file: IO[bytes], state: ReadState) -> Iterator[Chunk]:
     """Each row is its width as a little-endian int32, then its values as float32."""
-    if not state.nbytes:
+    state.schema = Schema()
+    if not (start := file.peek(4)[:4]):  # type: ignore[attr-defined]
         return
-    width = int.from_bytes(file.read(4), "little", signed=True)
-    file.seek(0)
+    width = int.from_bytes(start, "little", signed=True)
     if not 0 < width < state.nbytes // 4:
-        raise MalformedBody(
-            f"the row claims {width} values, but the file has only {state.nbytes} bytes; "
-            "the file is cut off, or is not .fvecs",
-            row=0,
-        )
-    if width != (state.input_dim or width):
-        raise wrong_width(width, state.input_dim, row=0)
-    n_rows, rest = divmod(state.nbytes, 4 * (width + 1))
+        raise MalformedBody(f"the row claims {width} values; the file is cut off, or is not .fvecs", row=0)
+    signs = state.stored if state.stored and state.stored.signs_only else None
+    if width != (expected := signs.spec.output_dim if signs else state.input_dim or width):
+        raise wrong_width(width, expected, row=0)
+    check_dense_width(width)
+    state.input_dim = state.input_dim or width
+    state.n_rows = _whole_rows(state.nbytes, width) if file.seekable() else None
+
+    def blocks() -> Iterator[NDArray[Any]]:
+        while data := file.read(chunk_rows(width) * 4 * (width + 1)):
+            end = _whole_rows(file.tell(), width)
+            rows = np.frombuffer(data, "<i4").reshape(-1, width + 1)
+            if (wrong := np.flatnonzero(rows[:, 0] != width)).size:
+                raise wrong_width(int(rows[wrong[0], 0]), width, row=end - len(rows) + int(wrong[0]))
+            values = rows[:, 1:].view("<f4")
+            if signs and not np.isin(values, (0, 1)).all():
+                raise InvalidBatch("found values other than 0 and 1, expected bits")
+            yield np.packbits(values == 1, axis=1) if signs else values
+
+    yield from _chunks(blocks(), state)
+
+
+def _whole_rows(nbytes: int, width: int) -> int:
+    n_rows, rest = divmod(nbytes, 4 * (width + 1))
     if rest:
         raise MalformedBody(
             f"{rest} bytes are left after {n_rows} rows of {width} values: the file is cut off, "
             "or its rows differ in width"
         )
-    state.input_dim, state.n_rows = width, n_rows
-    shape, step = (n_rows, width + 1), chunk_rows(width)
-    header = wire.Header(np.dtype("<i4"), False, shape, 0)
-    for number, rows in enumerate(dense_rows(file, header, shape, step)):
-        if (wrong := np.flatnonzero(rows[:, 0] != width)).size:
-            raise wrong_width(int(rows[wrong[0], 0]), width, row=number * step + int(wrong[0]))
-        yield Chunk(finite_float32(rows[:, 1:].view("<f4"), number * step), first_row=number * step)
+    return n_rows
 
 
 class RawWriter(Writer):
     holds_columns = "none"
+    holds_null = False
 
-    def append(self, sketches: NDArray[Any], columns: Columns) -> None:
+    def append(self, sketches: NDArray[Any], columns: Columns, missing: Mask) -> None:
         self.file.write(sketches.data)
 
 
 class NpyWriter(RawWriter):
     def start(self) -> None:
-        self.file.write(wire.write_header(self.dtype, (self.n_rows, self.codec.width)))
+        self.file.write(wire.write_header(self.dtype, (self.n_written, self.codec.width)))
 
     def finish(self) -> None:
         self.file.seek(0)
@@ -204,8 +249,9 @@ class FvecsWriter(Writer):
     """Writes float32 values. Sign bits become 0 and 1, so that squared distance equals Hamming distance."""
 
     holds_columns = "none"
+    holds_null = False
 
-    def append(self, sketches: NDArray[Any], columns: Columns) -> None:
+    def append(self, sketches: NDArray[Any], columns: Columns, missing: Mask) -> None:
         values = self.unpack_signs(sketches)
         rows = np.empty((len(values), values.shape[1] + 1), "<f4")
         rows.view("<i4")[:, 0] = values.shape[1]

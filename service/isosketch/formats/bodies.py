@@ -57,11 +57,13 @@ def read_batch(
     input_dim: int | None,
     options: ReadOptions = NO_OPTIONS,
     max_rows: int = sys.maxsize,
+    notes: list[str] | None = None,
 ) -> Batch:
     """The batch in a request's body. If ``input_dim`` is None, the first row sets the width.
 
     For binary float32, the result is a view of ``body``. A binary body is not checked for NaN and
-    infinity here, because the projector finds them in its own pass.
+    infinity here, because the projector finds them in its own pass. What the sender should know about the
+    reading is added to ``notes``.
     """
     media_type, charset = _type_and_charset(content_type)
     input_dim = options.width(input_dim)
@@ -76,12 +78,15 @@ def read_batch(
         return to_float32(read(body, state))
     buffers = utf8_buffers(_buffers(body), options.charset or charset)
     try:
-        return gather(assemble(read(buffers, state), state), input_dim)
+        batch = gather(assemble(read(buffers, state), state), input_dim)
     except InvalidInput as error:
         if media_type not in (CSV, TSV) or isinstance(error, InvalidOption) or _LINE_END.search(body):
             raise
         problem = f"{error.problem}. The body has no line ends; {_CURL_ADVICE}"
         raise type(error)(problem, **error.context) from None
+    if notes is not None:
+        notes += state.notes.values()
+    return batch
 
 
 def _buffers(body: bytes | bytearray | memoryview) -> Iterator[Buffer]:

@@ -7,14 +7,12 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Literal
 
 from isosketch.errors import InvalidBatch, InvalidOption, MalformedBody, quote
+from isosketch.formats.candidates import Candidate, likeliest, listing
 from isosketch.formats.options import flag
 from isosketch.formats.reading import ReadState
-
-VECTOR_NAMES = {"vector", "vectors", "embedding", "embeddings", "sketch"}
 
 # With this many columns or more, integers in a pattern beside fractions are unlikely to be data.
 TELLING_WIDTH = 8
@@ -34,14 +32,15 @@ class Column:
     Attributes:
         name: The column's name, or None if the table has no header.
         integers: The sampled values, if all of them are integers.
-        width: The length of the column's first vector.
+        kind: A column of whole vectors is "text", and has candidates.
+        candidates: The column itself, or the fields nested in it, if they may hold whole vectors.
         ends_in_number: Whether every sampled text ends in a fraction, which suggests a wrong delimiter.
     """
 
     name: str | None
-    kind: Literal["number", "vector", "text", "blank"]
+    kind: Literal["number", "text", "blank"]
     integers: Sequence[int] | None = None
-    width: int | None = None
+    candidates: Sequence[Candidate] = ()
     ends_in_number: bool = False
 
     @property
@@ -51,10 +50,6 @@ class Column:
             return True
         fractions = self.kind == "number" and self.integers is None
         return self.name is not None and is_id_name(self.name) and bool(self.name or not fractions)
-
-    @property
-    def holds_vectors(self) -> bool:
-        return self.kind == "vector" or (self.kind != "number" and (self.name or "").lower() in VECTOR_NAMES)
 
     @property
     def distinct(self) -> bool:
@@ -72,23 +67,17 @@ class Layout:
 
     Attributes:
         data: The positions of the columns that hold the vectors, in the order of the dimensions.
-        whole_vectors: Whether ``data`` is one column with a whole vector in each cell.
+        vector: If ``data`` is one column with a whole vector in each cell, the field that holds it.
         others: The positions of the other columns, by their names in the output.
     """
 
     data: list[int]
-    whole_vectors: bool
+    vector: Candidate | None
     others: dict[str, int]
 
 
 def is_id_name(name: str) -> bool:
     return len(name) < 200 and bool(_ID_NAME.fullmatch(name))
-
-
-def listing(names: Iterable[str]) -> str:
-    """The first six names, quoted, for a message."""
-    first = [quote(name) for name in islice(names, 7)]
-    return ", ".join([*first[:6], "…"] if len(first) > 6 else first) or "none"
 
 
 def choose_layout(columns: Sequence[Column], state: ReadState) -> Layout:
@@ -99,12 +88,30 @@ def choose_layout(columns: Sequence[Column], state: ReadState) -> Layout:
         ids = {i for i, column in enumerate(columns) if column.named_as_id or (i == 0 and column.name == "")}
         given = options.id_columns.split(",") if options.id_columns else []
         ids |= {_position(columns, "id_columns", name) for name in given}
-    vector = _vector_column(columns, ids, state)
-    data = _number_columns(columns, ids, state) if vector is None else [vector]
+    if found := _vector_column(columns, ids, state):
+        position, vector = found
+        # The rest of a record stays in the output when a field nested in it holds the vector.
+        return Layout(
+            [position], vector, _other_columns(columns, [position] if len(vector.path) == 1 else [])
+        )
+    data = _number_columns(columns, ids, state)
     if len(data) > 1 and _numbered_run(columns, data) == data:
         # Some tools sort names as text (x1, x10, x2). The number in a name gives the real order.
         data = sorted(data, key=lambda i: [(len(n), n) for n in _COUNTER.findall(columns[i].name or "")])
-    return Layout(data, vector is not None, _other_columns(columns, data))
+    return Layout(data, None, _other_columns(columns, data))
+
+
+def names_beside_vectors(header: Sequence[str], state: ReadState) -> list[str]:
+    """The other columns of a table that has no rows, as far as the names alone show them."""
+    columns = [Column(name, "text") for name in header]
+    named = state.options.vector_column
+    data = [
+        i
+        for i, name in enumerate(header)
+        if name == named or (not named and Candidate((name,), "unknown").is_named)
+    ]
+    data = data or _numbered_run(columns, list(range(len(header))))
+    return list(_other_columns(columns, data or [i for i, name in enumerate(header) if not is_id_name(name)]))
 
 
 def _other_columns(columns: Sequence[Column], data: list[int]) -> dict[str, int]:
@@ -138,29 +145,45 @@ def _position(columns: Sequence[Column], option: str, name: str) -> int:
     )
 
 
-def _vector_column(columns: Sequence[Column], ids: set[int], state: ReadState) -> int | None:
-    if state.options.vector_column is not None:
-        return _position(columns, "vector_column", state.options.vector_column)
-    found = [i for i, column in enumerate(columns) if column.holds_vectors]
+def _vector_column(
+    columns: Sequence[Column], ids: set[int], state: ReadState
+) -> tuple[int, Candidate] | None:
+    """The position of the column that holds whole vectors, and the field within it."""
+    pairs = [(i, candidate) for i, column in enumerate(columns) for candidate in column.candidates]
+    if (named := state.options.vector_column) is not None:
+        nested = [pair for pair in pairs if pair[1].name == named]
+        if nested and all(column.name != named for column in columns):
+            return nested[0]
+        position = _position(columns, "vector_column", named)
+        inside = likeliest(columns[position].candidates, state.input_dim)
+        return position, inside[0] if len(inside) == 1 else Candidate((named,), "unknown")
+    if state.stored and (lists := [pair for pair in pairs if pair[1].form in ("floats", "integers")]):
+        return lists[-1]  # Every writer puts the sketch after the other columns.
     if state.options.id_columns:
-        found = [i for i in found if i not in ids]
-    if state.input_dim is not None and len(found) > 1:
-        found = [i for i in found if columns[i].width in (None, state.input_dim)] or found
+        pairs = [pair for pair in pairs if pair[0] not in ids]
+    best = set(likeliest((candidate for _, candidate in pairs), state.input_dim))
+    found = [pair for pair in pairs if pair[1] in best]
     if len(found) > 1:
         raise MalformedBody(
-            f"the columns {_label(columns, found)} could each hold the vectors; "
+            f"the columns {listing(candidate.name for _, candidate in found)} could each hold the vectors; "
             f"choose one with {flag('vector_column', 'NAME')}"
         )
-    if not found:
-        return None
     numbers = [i for i, column in enumerate(columns) if column.kind == "number" and i not in ids]
-    width = columns[found[0]].width
+    if not found:
+        names = [candidate.name for _, candidate in pairs if candidate.width]
+        if names and len(numbers) <= 2 and len(numbers) != state.input_dim:
+            raise MalformedBody(
+                f"the lists in {listing(names)} are not named like vectors; "
+                f"if they are vectors, choose a column with {flag('vector_column', 'NAME')}"
+            )
+        return None
+    width = found[0][1].width
     if width is not None and width != state.input_dim and len(numbers) > max(width, 2):
         if len(numbers) == state.input_dim:
             return None
         raise MalformedBody(
-            f"the data could be the vectors in column {_label(columns, found)} or the {len(numbers)} columns "
-            f"of numbers; name that column in {flag('vector_column', 'NAME')} "
+            f"the data could be the vectors in column {quote(found[0][1].name)} or the {len(numbers)} "
+            f"columns of numbers; name that column in {flag('vector_column', 'NAME')} "
             f"or in {flag('id_columns', 'NAME')}"
         )
     return found[0]
@@ -182,6 +205,7 @@ def _number_columns(columns: Sequence[Column], ids: set[int], state: ReadState) 
     if not numbers:
         raise InvalidBatch(
             f"found no column of numbers or of vectors among {_label(columns, range(len(columns)))}; "
+            f"name the vectors with {flag('vector_column', 'NAME')}, or in a text file, "
             f"check {flag('delimiter', 'CHARACTER')} and {flag('skip_lines', 'N')}"
         )
     # A column of text or gaps among the numbers counts as data, so that its cells are reported as errors.

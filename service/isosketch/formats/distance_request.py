@@ -11,7 +11,7 @@ from isosketch.errors import InvalidBatch, InvalidOption, IsosketchError, Malfor
 from isosketch.formats import bodies
 from isosketch.formats.reading import ReadState, assemble, counted, gather, locate, row_error, wrong_width
 from isosketch.formats.text.decoding import utf8_buffers
-from isosketch.formats.text.json_rows import RowReader, describe, load, vector
+from isosketch.formats.text.json_rows import RowReader, describe, finite_numbers, load
 from isosketch.formats.text.json_scan import Cursor
 from isosketch.sketch.outputs import Codec
 from isosketch.sketch.spec import Spec
@@ -109,7 +109,7 @@ def _from_numbers(value: Any, codec: Codec) -> bytes:
         raise row_error(f"found {describe(value)}, expected base64 or a list of numbers")
     if len(value) != codec.width:
         raise wrong_width(len(value), codec.width)
-    numbers = np.asarray(vector(value, None))
+    numbers = finite_numbers(value)
     with np.errstate(all="ignore"):
         stored = numbers.astype(codec.dtype.newbyteorder("<"))
     fits = np.isfinite(stored) if codec.dtype.kind == "f" else stored == numbers

@@ -1,6 +1,5 @@
 """``.npz`` archives, which hold a dense array or a SciPy sparse matrix, and the other columns."""
 
-import json
 import math
 import shutil
 import struct
@@ -9,7 +8,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -25,8 +24,9 @@ from isosketch.errors import (
     UnsupportedFormat,
     quote,
 )
-from isosketch.formats.arrays import batch_shape, dense_rows, read_values
-from isosketch.formats.columns import VECTOR_NAMES, is_id_name, listing
+from isosketch.formats.arrays import batch_shape, read_values, spooled_rows
+from isosketch.formats.candidates import VECTOR_NAMES, Candidate, likeliest, listing
+from isosketch.formats.columns import is_id_name
 from isosketch.formats.options import flag
 from isosketch.formats.reading import (
     CHUNK_ROWS,
@@ -36,10 +36,12 @@ from isosketch.formats.reading import (
     Columns,
     ReadState,
     chunk_rows,
-    finite_float32,
+    dense_chunk,
 )
+from isosketch.formats.schema import ColumnType, Schema
+from isosketch.formats.spool import Spool
 from isosketch.formats.text.decoding import check_expansion
-from isosketch.formats.writing import Writer, as_text, scalar_kind
+from isosketch.formats.writing import Mask, Writer, as_text
 from isosketch.sketch.norms import check_finite
 
 # zipfile reports a damaged archive in all of these ways.
@@ -53,6 +55,7 @@ _DAMAGE = (
     OverflowError,
 )
 _MAX_ARRAYS = 256
+_NUMERIC = ("bool", "int64", "uint64", "float64")
 
 # Chunks in CSR form: the row pointers, which start at 0, the column indices and the values.
 _CsrChunks = Iterator[tuple[NDArray[np.int64], NDArray[Any], NDArray[Any]]]
@@ -79,7 +82,7 @@ def read_npz(file: IO[bytes], state: ReadState) -> Iterator[Chunk]:
             if {"format", "shape", "data"} <= arrays.keys():
                 yield from _sparse(arrays, state)
             else:
-                yield from _dense(arrays, stack, state)
+                yield from _dense(arrays, state)
     except _DAMAGE as error:
         raise MalformedBody(f"the .npz archive is cut off or damaged ({error})") from None
 
@@ -112,7 +115,8 @@ def _open_arrays(archive: zipfile.ZipFile, stack: ExitStack, state: ReadState) -
 
 def _vector_array(arrays: dict[str, Member], state: ReadState) -> str:
     """The name of the array that holds the vectors."""
-    named = state.options.vector_column
+    # NpzWriter puts the sketch first.
+    named = state.options.vector_column or (next(iter(arrays), None) if state.stored else None)
     if named in arrays:
         return named
     unread = [name for name in state.skipped if name == named or name.lower() in VECTOR_NAMES]
@@ -120,33 +124,31 @@ def _vector_array(arrays: dict[str, Member], state: ReadState) -> str:
         raise wire.not_numbers("pickled Python objects or records, which are never loaded")
     if named is not None:
         raise InvalidOption(f"vector_column names {quote(named)}; the arrays are {listing(arrays)}")
-    shapes = {name: a.header.shape for name, a in arrays.items() if a.header.dtype.kind in "fiu"}
-    found = [name for name, shape in shapes.items() if len(shape) > 1]
-    if len(found) > 1:
-        found = [name for name in found if shapes[name][-1] == state.input_dim] or found
+    candidates = [
+        Candidate((name,), "floats" if header.dtype.kind == "f" else "integers", header.shape[-1])
+        for name, (header, _) in arrays.items()
+        if header.dtype.kind in "fiu" and len(header.shape) > 1
+    ]
+    found = [candidate.name for candidate in likeliest(candidates, state.input_dim)]
     if not found and len(arrays) == 1:
         found = [name for name in arrays if not is_id_name(name.removesuffix("s"))]
     if len(found) != 1:
         raise MalformedBody(
-            f"expected one 2-D array of numbers, found {len(found)} among {listing(arrays)}; "
+            f"expected one 2-D array of vectors, found {len(found)} among {listing(arrays)}; "
             f"choose one with {flag('vector_column', 'NAME')}"
         )
     return found[0]
 
 
-def _dense(arrays: dict[str, Member], stack: ExitStack, state: ReadState) -> Iterator[Chunk]:
+def _dense(arrays: dict[str, Member], state: ReadState) -> Iterator[Chunk]:
     header, stream = arrays.pop(_vector_array(arrays, state))
     shape = state.n_rows, width = batch_shape(header, state)
     state.input_dim = width or None
     others = _other_arrays(arrays, shape[0], state)
     step = min(chunk_rows(width), _rows_within_text_limit(others))
-    if header.fortran_order and shape[0] > step:
-        # Seeking in an archive means unpacking it again from the start.
-        spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        shutil.copyfileobj(stream, spool)
-        header, stream = header._replace(offset=0), spool
-    for number, rows in enumerate(dense_rows(stream, header, shape, step)):
-        yield Chunk(finite_float32(rows, number * step), _columns(others, len(rows)), number * step)
+    # Seeking in an archive means unpacking it again from the start.
+    for number, rows in enumerate(spooled_rows(stream, header, shape, step)):
+        yield dense_chunk(rows, state, number * step, _columns(others, len(rows)))
 
 
 def _sparse(arrays: dict[str, Member], state: ReadState) -> Iterator[Chunk]:
@@ -165,6 +167,7 @@ def _sparse(arrays: dict[str, Member], state: ReadState) -> Iterator[Chunk]:
 def _other_arrays(arrays: dict[str, Member], n_rows: int, state: ReadState) -> dict[str, Member]:
     others = {name: array for name, array in arrays.items() if array.header.shape == (n_rows,)}
     state.skipped += [name for name in arrays if name not in others]
+    state.schema = Schema({name: ColumnType([_native(array.header.dtype)]) for name, array in others.items()})
     return others if state.carry else {}
 
 
@@ -172,18 +175,15 @@ def _rows_within_text_limit(others: dict[str, Member]) -> int:
     return CHUNK_TEXT_NBYTES // max(1, sum(array.header.dtype.itemsize for array in others.values())) + 1
 
 
-def _columns(others: dict[str, Member], count: int) -> dict[str, list[Any]]:
-    columns = {}
-    for name, array in others.items():
-        values = array.take(count)
-        if values.dtype.kind == "U" and values.view(values.dtype.str[0] + "u4").max() > sys.maxunicode:
+def _native(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return dtype.newbyteorder("=")
+
+
+def _columns(others: dict[str, Member], count: int) -> Columns:
+    columns = {name: array.take(count).astype(_native(array.header.dtype)) for name, array in others.items()}
+    for name, values in columns.items():
+        if values.dtype.kind == "U" and values.view(np.uint32).max() > sys.maxunicode:
             raise MalformedBody(f"the array {quote(name)} holds characters that are not Unicode")
-        if values.dtype.kind == "S":
-            columns[name] = [text.decode("utf-8", "surrogateescape") for text in values.tolist()]
-        elif values.dtype.kind in "Mm":
-            columns[name] = [str(value) for value in values]
-        else:
-            columns[name] = values.tolist()
     return columns
 
 
@@ -276,52 +276,89 @@ class NpzWriter(Writer):
     So all values wait in scratch files until the last row has been written.
     """
 
-    def scratch(self) -> IO[bytes]:
-        return self.output.stack.enter_context(tempfile.TemporaryFile(dir=self.output.folder))
+    holds_columns = "typed"
+    holds_null = False
 
     def start(self) -> None:
-        self.sketches = self.scratch()
-        self.columns = self.scratch()
-        self.offsets: dict[str, list[int]] = {}
+        scratch = tempfile.TemporaryFile(dir=self.output.folder)  # noqa: SIM115
+        self.sketches = self.output.stack.enter_context(scratch)
+        self.columns = {
+            name: self.output.stack.enter_context(closing(Spool(self.output.folder))) for name in self.names
+        }
 
-    def append(self, sketches: NDArray[Any], columns: Columns) -> None:
+    def append(self, sketches: NDArray[Any], columns: Columns, missing: Mask) -> None:
         self.sketches.write(sketches.data)
         for name, column in columns.items():
-            self.offsets.setdefault(name, []).append(self.columns.tell())
-            self.columns.write(json.dumps(self.values(name, column), default=as_text).encode() + b"\n")
+            array = _as_array(column)
+            self.columns[name].append(self.values(name, column) if array is None else array)
 
-    def chunks(self, name: str) -> Iterator[list[Any]]:
-        for offset in self.offsets[name]:
-            self.columns.seek(offset)
-            yield json.loads(self.columns.readline())
+    def exact_dtype(self, name: str) -> np.dtype[Any] | None:
+        """The dtype that holds the column's values as they are, if there is one."""
+        column_type = self.schema.columns[name]
+        dtypes = [_numpy_dtype(stated) for stated in column_type.stated]
+        if column_type.seen:
+            dtypes.append(np.dtype(column_type.kind) if column_type.kind in _NUMERIC else None)
+        known = [dtype for dtype in dtypes if dtype is not None]
+        if len(known) < len(dtypes) or len({dtype.kind for dtype in known}) != 1:
+            return None
+        has_null = any(isinstance(chunk, list) and None in chunk for chunk in self.columns[name])
+        return None if has_null else np.result_type(*known)
 
     def texts(self, name: str) -> Iterator[list[str]]:
-        return (["" if value is None else as_text(value) for value in chunk] for chunk in self.chunks(name))
+        for chunk in self.columns[name]:
+            values = self.values(name, chunk)
+            if not set(map(type, values)) <= {str}:
+                self.note(
+                    name,
+                    "has nulls or values that .npz cannot hold, so it is written as text, and a null as ''",
+                )
+            yield ["" if value is None else as_text(value) for value in values]
 
     def write_column(self, member: IO[bytes], name: str) -> None:
-        kind = scalar_kind(value for chunk in self.chunks(name) for value in chunk)
-        if kind == "str":
-            dtype = np.dtype(f"<U{max(max(map(len, chunk)) for chunk in self.texts(name)) or 1}")
-        else:
-            dtype = np.dtype(kind).newbyteorder("<")
-        member.write(wire.write_header(dtype, (self.n_rows,)))
+        exact = self.exact_dtype(name)
+        if (dtype := exact) is None:
+            dtype = np.dtype(f"U{max((max(map(len, chunk)) for chunk in self.texts(name)), default=1) or 1}")
+        dtype = dtype.newbyteorder("<")
+        member.write(wire.write_header(dtype, (self.n_written,)))
         step = CHUNK_TEXT_NBYTES // dtype.itemsize + 1
-        for chunk in self.texts(name) if kind == "str" else self.chunks(name):
+        for chunk in self.texts(name) if exact is None else self.columns[name]:
             for start in range(0, len(chunk), step):
                 member.write(np.array(chunk[start : start + step], dtype).tobytes())
 
     def finish(self) -> None:
         with zipfile.ZipFile(self.file, "w") as archive:
-            taken = {self.sketch_name()}
-            with archive.open(zipfile.ZipInfo(f"{self.sketch_name()}.npy"), "w", force_zip64=True) as member:
-                member.write(wire.write_header(self.dtype, (self.n_rows, self.codec.width)))
+            taken: set[str] = set()
+            with self.open_member(archive, self.sketch_name(), taken) as member:
+                member.write(wire.write_header(self.dtype, (self.n_written, self.codec.width)))
                 self.sketches.seek(0)
                 shutil.copyfileobj(self.sketches, member)
             for name in self.names:
-                # A column's name must not turn into a path when someone unzips the archive.
-                safe = name.translate(dict.fromkeys(map(ord, "/\\:\0"), "_"))[:200]
-                while safe in taken:
-                    safe += "_"
-                taken.add(safe)
-                with archive.open(zipfile.ZipInfo(f"{safe}.npy"), "w", force_zip64=True) as member:
+                with self.open_member(archive, name, taken) as member:
                     self.write_column(member, name)
+
+    def open_member(self, archive: zipfile.ZipFile, name: str, taken: set[str]) -> IO[bytes]:
+        # A column's name must not turn into a path when someone unzips the archive.
+        safe = name.translate(dict.fromkeys(map(ord, "/\\:\0"), "_"))[:200]
+        while safe in taken:
+            safe += "_"
+        taken.add(safe)
+        if safe != name:
+            self.note(name, f"is written as {quote(safe)}, because its name is a file name in the archive")
+        return archive.open(zipfile.ZipInfo(f"{safe}.npy"), "w", force_zip64=True)
+
+
+def _numpy_dtype(stated: Any) -> np.dtype[Any] | None:
+    """The dtype for a column that an input states as a NumPy dtype or an Arrow field."""
+    if isinstance(stated, np.dtype):
+        return stated
+    from isosketch.formats.arrow.types import numpy_dtype
+
+    return numpy_dtype(stated.type)
+
+
+def _as_array(column: Any) -> NDArray[Any] | None:
+    if isinstance(column, list | np.ndarray):
+        return None if isinstance(column, list) else column
+    if column.null_count or _numpy_dtype(column) is None:
+        return None
+    return np.asarray(column.to_numpy(zero_copy_only=False))

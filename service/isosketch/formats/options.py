@@ -2,6 +2,7 @@
 
 import codecs
 from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal, Self
 
@@ -29,7 +30,8 @@ class ReadOptions(BaseModel):
     )
     vector_column: str | None = Field(
         None,
-        description="The name or 0-based position of the column, field or array that holds whole vectors.",
+        description="The name or 0-based position of the column, field or array that holds whole vectors. "
+        "A dotted path such as `_source.embedding` names a field of a nested record.",
     )
     delimiter: str | None = Field(
         None,
@@ -82,6 +84,26 @@ class ReadOptions(BaseModel):
 
 
 NO_OPTIONS = ReadOptions()
+
+OnMissing = Literal["error", "skip", "keep"]
+
+
+@dataclass(frozen=True)
+class WriteOptions:
+    """How to write a file of sketches.
+
+    Attributes:
+        column: The name of the sketch's column. The default is ``sketch``.
+        keep_missing: Whether a row without a vector is written with a null sketch, or is left out.
+        escape_formulas: Whether CSV and TSV get an apostrophe before text that a spreadsheet would run.
+    """
+
+    column: str | None = None
+    keep_missing: bool = False
+    escape_formulas: bool = True
+
+
+DEFAULT_WRITING = WriteOptions()
 
 
 def encoding_name(charset: str) -> str:

@@ -31,10 +31,12 @@ _UNMARKED = (
     (re.compile(rb"(\0[^\0]){2}"), "utf-16-be"),
 )
 _NOT_TEXT = {
-    b"\x1f\x8b": "gzip data; decompress it first",
+    b"\x1f\x8b": "gzip data; decompress it, or send it with Content-Encoding: gzip",
     b"\x28\xb5\x2f\xfd": "Zstandard data; decompress it first",
     b"PK\x03\x04": "a zip archive, such as .npz or .xlsx",
     b"PAR1\x15": "a Parquet file",
+    b"ARROW1\0": "an Arrow file",
+    b"\xff\xff\xff\xff": "an Arrow stream",
     b"\x93NUMPY": "an .npy file (application/x-npy)",
 }
 _NOT_TEXT_STARTS = tuple(_NOT_TEXT)
@@ -46,8 +48,7 @@ FREE_NBYTES = 2**26
 
 def file_buffers(file: IO[bytes], state: ReadState) -> Iterator[Buffer]:
     """The text of a file as UTF-8. The file may be gzipped."""
-    gzipped = file.read(2) == b"\x1f\x8b"
-    file.seek(0)
+    gzipped = file.peek(2).startswith(b"\x1f\x8b")  # type: ignore[attr-defined]
     if gzipped:
         state.nbytes = sys.maxsize
     buffers = _gunzip(file) if gzipped else iter(lambda: file.read(BUFFER_NBYTES), b"")

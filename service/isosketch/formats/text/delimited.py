@@ -1,48 +1,96 @@
-"""Delimited tables: CSV, TSV and PostgreSQL's COPY text. A sample of the first rows decides the layout."""
+"""Delimited tables, such as CSV and TSV. A sample of the first rows decides the layout."""
 
 import dataclasses
 import itertools
 import operator
 import re
-from collections import Counter
+import sys
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.errors import InvalidBatch, IsosketchError, MalformedBody, quote
-from isosketch.formats.columns import Column, Layout, choose_layout
+from isosketch.errors import InvalidBatch, IsosketchError, MalformedBody
+from isosketch.formats.candidates import Candidate, is_base64, listing
+from isosketch.formats.columns import Column, Layout, choose_layout, names_beside_vectors
 from isosketch.formats.options import flag
-from isosketch.formats.reading import Columns, ParsedRow, ReadState, counted, locate, row_error
+from isosketch.formats.reading import Columns, ParsedRow, ReadState, SparseRow, counted, locate, row_error
+from isosketch.formats.schema import Schema
 from isosketch.formats.text.cells import (
     INTEGER,
     MISSING,
     NUMBER,
     is_number,
     is_vector_cell,
-    numbers,
+    optional_numbers,
+    optional_vector_cell,
     vector_cell,
 )
 from isosketch.formats.text.decoding import Buffer, decode, lines
-from isosketch.formats.text.sniffing import detect_decimal, detect_dialect, find_header
-from isosketch.formats.writing import Writer, as_text
+from isosketch.formats.text.quoting import Quoted
+from isosketch.formats.text.sniffing import Dialect, detect_decimal, detect_dialect, find_header
+from isosketch.formats.text.words import detect_words, read_words
+from isosketch.formats.writing import Mask, Writer, as_text
 from isosketch.wire import json_numbers
 
 _TOTAL = re.compile(r"\s*(?:grand )?(?:totals?|sum|summe|gesamt)\W*$", re.IGNORECASE)
 _SAMPLE_ROWS = 64
+_LISTED_LINES = 10
 _SAMPLE_NBYTES = 2**18
 _EXCEL_SEPARATOR = re.compile(r'"?sep=([^\w"\r\n.+-])"?[\s,;]*')
 _ENDS_IN_FRACTION = re.compile(r"[\s,;|:=][-+]?[0-9]++\.[0-9]++(?:[eE][-+]?[0-9]++)?$")
 
-_ESCAPE = re.compile(r"\\([\\bfnrtv])")
-_MEANINGS = {"\\": "\\", "b": "\b", "f": "\f", "n": "\n", "r": "\r", "t": "\t", "v": "\v"}
+# A spreadsheet runs text that starts with one of these signs, also in their full-width forms.
+_FORMULA = re.compile(r"\s*+[-+=@－＋＝＠]")
+_HARMLESS = re.compile(r"[-+@][\w.-]*+")
 
 
 class _Line(NamedTuple):
     cells: list[str]
     nbytes: int
     number: int
+
+
+class _EmptyRows:
+    """Rows of empty cells, such as ``,,,``. They are rows without a vector if those are allowed."""
+
+    def __init__(self, state: ReadState) -> None:
+        self._state = state
+        self._runs: deque[range] = deque()
+        self._lines: list[int] = []
+        self._count = 0
+
+    def add(self, line: int) -> None:
+        start = self._runs.pop().start if self._runs and self._runs[-1].stop == line else line
+        self._runs.append(range(start, line + 1))
+
+    def forget_above(self, line: int) -> None:
+        while self._runs and self._runs[0].start < line:
+            self._runs.popleft()
+
+    def among(self, rows: Iterator[ParsedRow]) -> Iterator[ParsedRow]:
+        """``rows``, with the empty rows in their places, or else with a note on them."""
+        for row in rows:
+            if self._runs:
+                yield from self._above(self._state.line)
+            yield row
+        yield from self._above(sys.maxsize)
+
+    def _above(self, line: int) -> Iterator[ParsedRow]:
+        while self._runs and self._runs[0].start < line:
+            run = self._runs.popleft()
+            if self._state.allows_missing:
+                yield from itertools.repeat((None, None, 0), len(run))
+                continue
+            self._count += len(run)
+            self._lines += run[: _LISTED_LINES - len(self._lines)]
+            where = ", ".join(map(str, self._lines)) + (" and others" if self._count > _LISTED_LINES else "")
+            self._state.notes["empty rows"] = (
+                f"Skipped {counted(self._count, 'row')} of empty cells, "
+                f"on {'lines' if self._count > 1 else 'line'} {where}. Later rows move up."
+            )
 
 
 def max_columns(input_dim: int | None) -> int:
@@ -70,17 +118,32 @@ def _sample(records: Iterator[_Line], state: ReadState) -> list[_Line]:
     return sample
 
 
-def read_table(buffers: Iterator[Buffer], state: ReadState) -> Iterator[ParsedRow]:
-    records = _records(buffers, state)
+def read_table(buffers: Iterator[Buffer], state: ReadState, is_copy: bool = False) -> Iterator[ParsedRow]:
+    text = map(decode, lines(buffers, state))
+    head, delimiter = _head(text, state)
+    if words := detect_words(head, state):
+        return read_words(itertools.chain(head, text), words, state)
+    empty = _EmptyRows(state)
+    records = _records(itertools.chain(head, text), detect_dialect(head, delimiter, state), empty, state)
+    return empty.among(_read_records(records, empty, state, is_copy))
+
+
+def _read_records(
+    records: Iterator[_Line], empty: _EmptyRows, state: ReadState, is_copy: bool
+) -> Iterator[ParsedRow]:
     sample = _sample(records, state)
     header, start = find_header([line.cells for line in sample], [line.number for line in sample], state)
+    empty.forget_above(sample[start - 1].number if start else 0)
     sample = sample[start:]
     if not sample:
+        state.schema = Schema.of_text(names_beside_vectors(header or [], state))
         return
     rows = [[cell.strip() for cell in line.cells] for line in sample]
     n_columns = len(header) if header else Counter(map(len, rows)).most_common(1)[0][0]
     by_column = itertools.zip_longest(*(row[:n_columns] for row in rows), [""] * n_columns, fillvalue="")
-    columns = [_describe(header[i] if header else None, cells) for i, cells in enumerate(by_column)]
+    columns = [_describe(header[i] if header else None, i, cells) for i, cells in enumerate(by_column)]
+    if is_copy and columns[-1].kind == "blank":
+        columns[-1] = dataclasses.replace(columns[-1], kind="text")  # No line of COPY ends with a delimiter.
     if not header and n_columns != state.input_dim:
         _mark_whole_numbers(columns, [row for row in rows if len(row) == n_columns])
     fewest_cells = n_columns - 1 if columns[-1].kind == "blank" else n_columns
@@ -91,8 +154,9 @@ def read_table(buffers: Iterator[Buffer], state: ReadState) -> Iterator[ParsedRo
             len(rows[0]), n_columns, f"; skip lines above the table with {flag('skip_lines', above)}"
         )
     layout = choose_layout(columns, state)
+    state.schema = Schema.of_text(layout.others)
     decimal: str = state.options.decimal or "point"
-    if not state.options.decimal and not layout.whole_vectors:
+    if not state.options.decimal and not layout.vector:
         decimal = detect_decimal([row[i] for row in rows for i in layout.data[:256] if i < len(row)])
     # Joined files repeat their header, and the repeats are skipped, unless they could be rows of integers.
     could_be_data = header and all(is_number(header[i]) and columns[i].integers for i in layout.data)
@@ -100,10 +164,9 @@ def read_table(buffers: Iterator[Buffer], state: ReadState) -> Iterator[ParsedRo
     yield from _rows(itertools.chain(sample, records), layout, decimal, n_columns, repeated, state)
 
 
-def _records(buffers: Iterator[Buffer], state: ReadState) -> Iterator[_Line]:
-    """Detect the dialect from the first lines, then split every record into cells."""
+def _head(text: Iterator[str], state: ReadState) -> tuple[list[str], str | None]:
+    """The first lines, from which the dialect is detected, and the delimiter if it is stated."""
     delimiter = state.options.delimiter_character()
-    text = map(decode, lines(buffers, state))
     head: list[str] = []
     nbytes = n_quotes = 0
     for line in text:
@@ -123,27 +186,46 @@ def _records(buffers: Iterator[Buffer], state: ReadState) -> Iterator[_Line]:
             enough = len(head) >= 256 or (nbytes > 2**15 and len(head) > 5)
             if (enough and n_quotes % 2 == 0) or len(head) == 2**14 or nbytes > state.max_row_nbytes:
                 break
-    dialect = detect_dialect(head, delimiter, state)
-    for cells, nbytes in dialect.records(itertools.chain(head, text), state):
-        yield _Line(cells, nbytes, state.line)
+    return head, delimiter
 
 
-def _describe(name: str | None, cells: Sequence[str]) -> Column:
+def _records(text: Iterator[str], dialect: Dialect, empty: _EmptyRows, state: ReadState) -> Iterator[_Line]:
+    """Each record that has a value. Rows of empty cells are added to ``empty``."""
+    n_cells = 0
+    for cells, nbytes in dialect.records(text, state):
+        if any(map(str.strip, cells)):
+            n_cells = len(cells)
+            yield _Line(cells, nbytes, state.line)
+        elif len(cells) > 1 or n_cells == 1:  # In a table of one column, a blank line is an empty row.
+            empty.add(state.line)
+
+
+def _describe(name: str | None, position: int, cells: Sequence[str]) -> Column:
+    path = (name or str(position),)
     filled = [cell for cell in cells if cell and cell.lower() not in MISSING]
     if not filled:
-        return Column(name, "number" if any(cell and cell != "\\N" for cell in cells) else "blank")
+        if any(cell and cell != "\\N" for cell in cells) and not Candidate(path, "unknown").is_named:
+            return Column(name, "number")
+        return Column(name, "text" if any(cells) else "blank", candidates=[Candidate(path, "unknown")])
     found = [cell for cell in filled if is_number(cell)]
     # A vocabulary may contain a few integers. Several fractions mark a column of numbers.
     if 2 * len(found) >= len(filled) or 8 * sum(not INTEGER.fullmatch(cell) for cell in found) > len(filled):
         return Column(name, "number", list(map(int, filled)) if all(map(INTEGER.fullmatch, filled)) else None)
     vectors = [cell for cell in filled if is_vector_cell(cell)]
     if 2 * len(vectors) < len(filled):
-        return Column(name, "text", ends_in_number=all(map(_ENDS_IN_FRACTION.search, filled)))
+        text = Candidate(path, "encoded" if all(map(is_base64, filled)) else "unknown")
+        return Column(
+            name, "text", candidates=[text], ends_in_number=all(map(_ENDS_IN_FRACTION.search, filled))
+        )
     try:
-        row = vector_cell(vectors[0], None)
+        row = vector_cell(vectors[0], ReadState(None))
     except InvalidBatch:
-        return Column(name, "vector")
-    return Column(name, "vector", width=row.width if isinstance(row, tuple) else len(row))
+        return Column(name, "text", candidates=[Candidate(path, "floats")])
+    if isinstance(row, SparseRow):
+        return Column(name, "text", candidates=[Candidate(path, "sparse", row.width)])
+    return Column(
+        name, "text", candidates=[Candidate(path, "floats" if "." in vectors[0] else "integers", len(row))]
+    )
 
 
 def _mark_whole_numbers(columns: list[Column], rows: list[list[str]]) -> None:
@@ -190,15 +272,18 @@ def _rows(
             raise _ragged(len(cells), needed)
         if header and cells[last].strip() == header[last] and [cell.strip() for cell in cells] == header:
             continue
-        fields = _other_cells(cells, layout) if state.carry else None
-        if layout.whole_vectors:
-            yield vector_cell(cells[first], state.input_dim), fields, nbytes
+        fields = _other_cells(cells, layout, state) if state.carry else None
+        if layout.vector:
+            yield optional_vector_cell(cells[first], state), fields, nbytes
             continue
         try:
-            row = numbers(pick(cells), decimal)
+            row = optional_numbers(pick(cells), decimal, state)
         except InvalidBatch as error:
             raise _with_advice(error, cells, layout) from None
-        if n_rows > 1 and any(_TOTAL.match(cells[i]) for i in layout.others.values()):
+        if row is None:
+            yield None, fields, nbytes
+            continue
+        if n_rows > 1 and not state.stored and any(_TOTAL.match(cells[i]) for i in layout.others.values()):
             _check_not_totals(row, sums)
         yield row, fields, nbytes
         # The consumer has checked that the row fits float32, so the sums cannot overflow.
@@ -225,11 +310,16 @@ def _is_comment(cells: list[str]) -> bool:
     return marked and not any(is_number(cell.strip()) or is_vector_cell(cell.strip()) for cell in cells)
 
 
-def _other_cells(cells: list[str], layout: Layout) -> dict[str, str | None]:
+def _other_cells(cells: list[str], layout: Layout, state: ReadState) -> dict[str, str | None]:
     # If a space follows every delimiter, also before the numbers, it is padding and not text.
     padded = layout.data[-1] > 0 and all(cell.startswith(" ") for cell in cells[1:])
+    # As in PostgreSQL and Spark, an empty cell is null and "" is an empty text, if there are quotes at all.
+    nulls = ("\\N",) if state.options.quotes is False else ("\\N", "")
     texts = {name: cells[i].strip(" ") if padded else cells[i] for name, i in layout.others.items()}
-    return {name: None if text == "\\N" else text for name, text in texts.items()}
+    return {
+        name: None if text in nulls and not isinstance(text, Quoted) else str(text)
+        for name, text in texts.items()
+    }
 
 
 def _check_not_totals(row: NDArray[np.float64], sums: NDArray[np.float64]) -> None:
@@ -238,42 +328,68 @@ def _check_not_totals(row: NDArray[np.float64], sums: NDArray[np.float64]) -> No
         raise row_error("found the totals of the rows above, expected a vector; remove this row")
 
 
-def read_copy_text(buffers: Iterator[Buffer], state: ReadState) -> Iterator[ParsedRow]:
-    delimiter = state.options.delimiter or "tab"
-    state.options = state.options.model_copy(update={"delimiter": delimiter, "quotes": False})
-    for row, fields, nbytes in read_table(buffers, state):
-        yield row, fields and {name: text and _unescape(text) for name, text in fields.items()}, nbytes
-
-
-def _unescape(text: str) -> str:
-    return _ESCAPE.sub(lambda match: _MEANINGS[match[1]], text)
+def read_sketch_table(buffers: Iterator[Buffer], state: ReadState) -> Iterator[ParsedRow]:
+    """Read what ``CsvWriter`` or ``TsvWriter`` wrote. The sketch is in the last columns."""
+    text = map(decode, lines(buffers, state))
+    head = list(itertools.islice(text, 1))
+    # A name that holds a comma or a tab is quoted, so the last unquoted one is the delimiter.
+    marks = re.findall("[,\t]", re.sub('"[^"]*"?', "", "".join(head)))
+    empty = _EmptyRows(state)
+    records = _records(itertools.chain(head, text), Dialect(marks[-1] if marks else ",", True), empty, state)
+    header, width = next(records, _Line([], 0, 1)).cells, state.input_dim or 0
+    start = len(header) - width
+    stem = header[-1].rpartition("_")[0] if header else ""
+    if start < 0 or header[start:] != [f"{stem}_{i}" for i in range(width)]:
+        raise InvalidBatch(
+            f"the header ends in {listing(header[-1:])}, expected sketch_0 to sketch_{width - 1}"
+        )
+    layout = Layout(list(range(start, len(header))), None, {name: i for i, name in enumerate(header[:start])})
+    state.schema = Schema.of_text(layout.others)
+    yield from empty.among(_rows(records, layout, "point", len(header), None, state))
 
 
 class CsvWriter(Writer):
     """Writes a header. Each row has the other columns, then one column for each value of the sketch."""
 
     delimiter: ClassVar[str] = ","
-    _needs_quotes = re.compile(r'[",;\t\r\n]|^\s|\s$')
+    # Without quotes, an empty text and \N would be read as null.
+    _needs_quotes = re.compile(r'[",;\t\r\n]|^\s|\s$|^(?:\\N)?$')
 
-    def cell(self, value: Any) -> str:
-        text = "" if value is None else as_text(value)
+    def clashes(self, name: str, sketch_name: str) -> bool:
+        stem, _, number = name.rpartition("_")
+        return stem == sketch_name and number.isdigit()
+
+    def cell(self, name: str, value: Any) -> str:
+        if value is None:
+            return ""
+        text = as_text(value)
+        if self.options.escape_formulas and isinstance(value, str) and _is_formula(text):
+            text = f"'{text}"
+            self.note(
+                name,
+                "has text that a spreadsheet would run as a formula, so an apostrophe is put before it. "
+                "To keep the text as it is, give --no-escape-formulas",
+            )
         return '"' + text.replace('"', '""') + '"' if self._needs_quotes.search(text) else text
 
     def write_header(self) -> None:
         stem = self.sketch_name()
-        names = [*map(self.cell, self.names), *(f"{stem}_{i}" for i in range(self.codec.width))]
-        self.file.write(self.delimiter.join(names).encode() + b"\n")
+        names = [*self.names, *(f"{stem}_{i}" for i in range(self.codec.width))]
+        self.file.write(self.delimiter.join(self.cell(name, name) for name in names).encode() + b"\n")
 
-    def append(self, sketches: NDArray[Any], columns: Columns) -> None:
-        if not self.n_rows:
+    def append(self, sketches: NDArray[Any], columns: Columns, missing: Mask) -> None:
+        if not self.n_written:
             self.write_header()
         delimiter = self.delimiter
-        for sketch, cells in zip(sketches, self.cells(columns, len(sketches), self.cell), strict=True):
-            numbers = json_numbers(sketch)[1:-1].replace(b",", delimiter.encode())
-            self.file.write(b"%b%b\n" % (delimiter.join([*cells, ""]).encode(), numbers))
+        rows = zip(sketches, self.cells(columns, len(sketches), self.cell), missing, strict=True)
+        for sketch, cells, is_missing in rows:
+            values = b"," * (len(sketch) - 1) if is_missing else json_numbers(sketch)[1:-1]
+            self.file.write(
+                b"%b%b\n" % (delimiter.join([*cells, ""]).encode(), values.replace(b",", delimiter.encode()))
+            )
 
     def finish(self) -> None:
-        if not self.n_rows:
+        if not self.n_written:
             self.write_header()
 
 
@@ -281,25 +397,5 @@ class TsvWriter(CsvWriter):
     delimiter = "\t"
 
 
-class PgvectorWriter(Writer):
-    """Writes the text format of PostgreSQL's COPY. Each row has the other columns, then the sketch."""
-
-    _escapes: ClassVar = str.maketrans({"\\": "\\\\", "\t": "\\t", "\n": "\\n", "\r": "\\r"})
-
-    def cell(self, value: Any) -> str:
-        return "\\N" if value is None else as_text(value).translate(self._escapes)
-
-    def literal(self, sketch: NDArray[Any]) -> bytes:
-        """A row as a value of the type ``bit`` for signs, ``bytea`` for other packed rows, or ``vector``."""
-        if self.codec.signs_only:
-            return bytes(sketch + ord("0"))
-        return self.cell(sketch.tobytes()).encode() if self.codec.packed else json_numbers(sketch)
-
-    def append(self, sketches: NDArray[Any], columns: Columns) -> None:
-        rows = zip(self.unpack_signs(sketches), self.cells(columns, len(sketches), self.cell), strict=True)
-        for row, (sketch, cells) in enumerate(rows, self.n_rows):
-            for name, cell in zip(columns, cells, strict=True):
-                if "\0" in cell:
-                    problem = f"the column {quote(name)} holds NUL, which PostgreSQL cannot store"
-                    raise InvalidBatch(problem, row=row)
-            self.file.write(b"%b%b\n" % ("\t".join([*cells, ""]).encode(), self.literal(sketch)))
+def _is_formula(text: str) -> bool:
+    return bool(_FORMULA.match(text)) and not (_HARMLESS.fullmatch(text) or is_number(text.strip()))

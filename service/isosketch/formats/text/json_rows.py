@@ -8,10 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from isosketch.errors import InvalidBatch, MalformedBody, quote, unique_members
-from isosketch.formats.columns import VECTOR_NAMES, listing
+from isosketch.formats.candidates import Candidate, FieldPath, is_base64, likeliest, listing, resolve
 from isosketch.formats.options import flag
-from isosketch.formats.reading import ParsedRow, ReadState, Row, SparseRow, not_float32, row_error
-from isosketch.formats.text.cells import base64_row, is_vector_cell, vector_cell
+from isosketch.formats.reading import (
+    ParsedRow,
+    ReadState,
+    Row,
+    SparseRow,
+    not_float32,
+    row_error,
+    wrong_width,
+)
+from isosketch.formats.text.cells import (
+    base64_row,
+    binary_row,
+    is_missing,
+    is_vector_cell,
+    optional_vector_cell,
+)
 from isosketch.formats.text.decoding import Buffer, decode
 from isosketch.formats.text.json_scan import PARSE_ERRORS, flat_numbers, plain_value
 
@@ -51,7 +65,7 @@ def describe(value: Any) -> str:
     return json.dumps(value, default=str)[:40]
 
 
-def _numbers(values: list[Any], columns: NDArray[np.int64] | None = None) -> NDArray[np.float64]:
+def finite_numbers(values: list[Any], columns: NDArray[np.int64] | None = None) -> NDArray[np.float64]:
     if set(map(type, values)) <= _NUMBERS:
         try:
             row = np.array(values, np.float64)
@@ -83,16 +97,38 @@ def _sparse(indices: Any, values: Any) -> SparseRow:
             if type(index) not in _NUMBERS or not 0 <= index < 2**63 or index != int(index):
                 raise row_error(f"an index is {describe(index)}, expected an integer from 0 to input_dim − 1")
     columns = np.array(indices, np.int64)
-    return SparseRow(columns, _numbers(values, columns))
+    return SparseRow(columns, finite_numbers(values, columns))
 
 
-def vector(value: Any, input_dim: int | None) -> Row:
+def optional_vector(value: Any, state: ReadState) -> Row | None:
+    """The vector that a value stands for, or None if it is null, empty or all NaN and that is allowed."""
+    if isinstance(value, str) and is_vector_cell(value):
+        return optional_vector_cell(value, state)
+    try:
+        row = _vector(value, state)
+    except InvalidBatch as error:
+        items = value if isinstance(value, list) else [value]
+        if not all(
+            item is None or item != item or (isinstance(item, str) and is_missing(item)) for item in items
+        ):
+            raise
+        state.allow_missing(error)
+        return None
+    if not len(row):
+        state.allow_missing(wrong_width(0, state.input_dim))
+        return None
+    return row
+
+
+def _vector(value: Any, state: ReadState) -> Row:
     if isinstance(value, np.ndarray):
         return value
     if isinstance(value, list):
-        return _numbers(value)
+        return finite_numbers(value)
     if isinstance(value, str):
-        return vector_cell(value, input_dim) if is_vector_cell(value) else base64_row(value, input_dim)
+        return base64_row(value, state)
+    if isinstance(value, bytes):
+        return binary_row(value, state, "binary data")
     if isinstance(value, dict) and value.keys() == {"indices", "values"}:
         return _sparse(value["indices"], value["values"])
     raise row_error(
@@ -100,58 +136,126 @@ def vector(value: Any, input_dim: int | None) -> Row:
     )
 
 
-def _looks_like_vector(name: str, value: Any) -> bool:
-    if name.lower() in VECTOR_NAMES:
-        return True
-    if isinstance(value, list):
-        return bool(value) and type(value[0]) in _NUMBERS
-    if isinstance(value, str):
-        return value.startswith("[") and is_vector_cell(value)
-    return isinstance(value, dict) and value.keys() == {"indices", "values"}
+def _unwrapped(value: Any) -> Any:
+    """A list of one list or one record stands for that item, as when texts are embedded one at a time."""
+    while isinstance(value, list) and len(value) == 1 and isinstance(value[0], list | dict):
+        value = value[0]
+    return value
+
+
+def _members(value: Any) -> dict[str, Any]:
+    return value if isinstance(value := _unwrapped(value), dict) else {}
+
+
+def candidates(record: dict[str, Any], outer: FieldPath = ()) -> Iterator[Candidate]:
+    """The fields of a record, at any depth, that may hold its vector."""
+    is_sparse = isinstance(record.get("indices"), list) and "values" in record
+    for name, value in record.items():
+        path = (*outer, name)
+        if is_sparse and name in ("indices", "values"):
+            if name == "values":
+                yield Candidate(outer if outer and len(record) == 2 else path, "sparse")
+        elif not (outer and name.isdigit()):  # pandas writes a column as an object with a key for each row.
+            yield from _candidates(_unwrapped(value), path)
+
+
+def _candidates(value: Any, path: FieldPath) -> Iterator[Candidate]:
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        yield from (candidate for candidate in candidates(value[0], path) if candidate.is_named)
+    if isinstance(value, dict) and (
+        nested := [c for c in candidates(value, path) if c.is_named or c.form != "unknown"]
+    ):
+        yield from nested
+    elif isinstance(value, list) and value and type(value[0]) in _NUMBERS:
+        yield Candidate(path, "floats" if float in set(map(type, value)) else "integers", len(value))
+    elif isinstance(value, str) and value.startswith("[") and is_vector_cell(value):
+        yield Candidate(path, "floats" if "." in value else "integers")
+    else:
+        yield Candidate(path, "encoded" if isinstance(value, str) and is_base64(value) else "unknown")
 
 
 class RowReader:
-    """Reads the rows of one input. The first record decides which field holds the vector."""
+    """Reads the rows of one input. The first record with a vector decides which field holds it."""
 
     def __init__(self, state: ReadState) -> None:
         self._state = state
-        self._field = state.options.vector_column
+        self._path: FieldPath | None = None
 
     def read(self, text: Buffer, flat: bool) -> ParsedRow:
-        if flat and (row := flat_numbers(text)) is not None:
+        if flat and (row := flat_numbers(text)) is not None and len(row):
             return row, None, len(text)
         return self.record(self.load(text), len(text))
 
     def load(self, text: Buffer) -> Any:
-        return load(text, self._field)
+        return load(text, self._path[0] if self._path and len(self._path) == 1 else None)
 
     def record(self, value: Any, nbytes: int) -> ParsedRow:
+        state = self._state
         if not isinstance(value, dict):
-            return vector(value, self._state.input_dim), None, nbytes
-        if "indices" in value and self._field in (None, "values"):
-            if "values" not in value:
-                raise row_error('found "indices" without "values"')
-            return _sparse(value.pop("indices"), value.pop("values")), value, nbytes
-        if self._field is None:
-            self._field = self._choose(value)
-        if self._field not in value:
-            raise row_error(f"expected the field {quote(self._field)}, found {listing(value)}")
-        return vector(value.pop(self._field), self._state.input_dim), value, nbytes
+            return optional_vector(value, state), None, nbytes
+        # A batch may mix bare sparse rows with other forms. They do not decide the field.
+        is_bare = value.keys() == {"indices", "values"} and not state.options.vector_column
+        if (path := ("values",) if is_bare else self._path or self._choose(value)) is None:
+            return None, value, nbytes
+        return self._take(value, path), value, nbytes
 
-    def _choose(self, record: dict[str, Any]) -> str:
-        names = [name for name, value in record.items() if _looks_like_vector(name, value)]
-        if len(names) > 1 and (width := self._state.input_dim):
-            # Rule out only lists of the wrong length. A null or a string may be the real vector.
-            names = [n for n in names if not isinstance(record[n], list) or len(record[n]) == width] or names
-        if len(names) == 1:
-            return names[0]
+    def _take(self, record: dict[str, Any], path: FieldPath) -> Row | None:
+        """Remove the vector from a record. A nested record that is left empty is removed too."""
+        name, inner = path[0], path[1:]
+        if not inner and name == "values" and "indices" in record and name in record:
+            return _sparse(record.pop("indices"), record.pop(name))
+        value = _unwrapped(record.get(name))
+        if name not in record or (inner and value is None):
+            self._state.allow_missing(
+                row_error(f"expected the field {quote('.'.join(path))}, found {listing(record)}")
+            )
+            record.pop(name, None)
+            return None
+        if not inner:
+            del record[name]
+            return optional_vector(value, self._state)
+        if not isinstance(value, dict):
+            raise row_error(
+                f"{quote(name)} is {describe(value)}, expected one record with {quote('.'.join(inner))}"
+            )
+        row = self._take(value, inner)
+        if not value:
+            del record[name]
+        return row
+
+    def _choose(self, record: dict[str, Any]) -> FieldPath | None:
+        """The vector's field, or None if the record has none and that is allowed."""
+        state, named = self._state, self._state.options.vector_column
+        if named is not None:
+            path = resolve(named, record, _members) or (named,)
+            found = [c for c in candidates(record) if c.path[: len(path)] == path]
+            if not found:
+                return path if path[0] in record else tuple(named.split("."))
+        elif state.stored and (
+            lists := [name for name, value in record.items() if isinstance(value, list | None)]
+        ):
+            path, found = (lists[-1],), []  # Every writer puts the sketch after the other fields.
+        elif "indices" in record and "values" not in record and len(record) == 1:
+            raise row_error('found "indices" without "values"')
+        else:
+            path, found = None, list(candidates(record))
+        best = likeliest(found, state.input_dim)
         advice = f"name the vector's field with {flag('vector_column', 'NAME')}"
-        if names:
-            raise row_error(f"the fields {listing(names)} could each be the vector; {advice}")
-        raise row_error(
-            f"found an object with no list of numbers among its fields ({listing(record)}); {advice}, "
-            "or if each dimension has a field, save the table as CSV"
-        )
+        if len(best) > 1:
+            raise row_error(f"the fields {listing(c.name for c in best)} could each be the vector; {advice}")
+        if not best and path is None:
+            problem = (
+                f"found an object with no vector among its fields ({listing(record)}); {advice}, "
+                "or if each dimension has a field, save the table as CSV"
+            )
+            if not state.allows_missing:
+                raise row_error(problem)
+            return None
+        path = best[0].path if best else path
+        # A null may stand for a record that holds the vector, so the next record decides again.
+        if not best or best[0].form != "unknown":
+            self._path = path
+        return path
 
 
 def by_index(records: Iterator[ParsedRow], state: ReadState) -> Iterator[ParsedRow]:
@@ -181,17 +285,22 @@ def line_records(value: Any, nbytes: int, reader: RowReader, state: ReadState) -
     """The rows on one line of JSON Lines. An OpenAI response has several; any other line is one row."""
     response, request = value, {}
     if _is_batch_line(value):
-        response, request = (value["response"] or {}).get("body"), {"custom_id": value["custom_id"]}
-    if isinstance(response, dict) and response.get("object") == "list" and _has_entries(response):
+        reply = value["response"] or {}
+        response, request = reply.get("body", reply), {"custom_id": value["custom_id"]}
+    if (
+        isinstance(response, dict)
+        and (request or response.get("object") == "list")
+        and _has_entries(response)
+    ):
         entries = response["data"]
         records = (reader.record(entry, nbytes // len(entries)) for entry in entries)
         for row, fields, share in by_index(records, state):
             yield row, request | (fields or {}), share
-    elif request:
-        raise row_error(
-            f"the request {quote(str(request['custom_id']))} failed or has no embeddings; "
-            "remove its line, or send it again"
+    elif request and not any(candidate.is_named for candidate in candidates(value)):
+        state.allow_missing(
+            row_error(f"the request {quote(str(request['custom_id']))} failed or has no embeddings")
         )
+        yield None, request, nbytes
     else:
         yield reader.record(value, nbytes)
 

@@ -8,20 +8,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from isosketch.errors import InvalidBatch, IsosketchError, MalformedBody, quote
-from isosketch.formats.columns import TELLING_WIDTH, VECTOR_NAMES, is_id_name
+from isosketch.formats.candidates import VECTOR_NAMES, is_base64
+from isosketch.formats.columns import TELLING_WIDTH, is_id_name
 from isosketch.formats.options import DELIMITERS, flag
 from isosketch.formats.reading import MAX_ROW_NBYTES, ReadState, row_error
 from isosketch.formats.text.cells import INTEGER, MISSING, NUMBER, is_number, is_vector_cell
 from isosketch.formats.text.decoding import check_row_nbytes
+from isosketch.formats.text.quoting import has_backslash_escapes, mark_quoted, with_doubled_quotes
 
 # The csv module's limit is global, and too low for a whole vector in one cell. We limit rows ourselves.
 csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_NBYTES))
 
-_OPEN_LIST = re.compile(r"\s*+\[\s*+[-+.0-9][^\]]*+")
+_OPEN_LIST = re.compile(r'\s*+"?\[\s*+[-+.0-9][^\]]*+')
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _GLUED = re.compile(r"(?:\t\[?[-+]?[0-9]++\.?|[,;|](?: *+\[)?[-+]?[0-9]++\.)[0-9]*+(?:[eE][-+]?[0-9]++)?$")
 # Lines around a table that are never rows: psql's rule and row count, and Markdown's code fence.
 _FRAME = re.compile(r"(?:-{3,}+(?:\+-{3,}+)*+|\([0-9]++ rows?\)|```[a-z]*+)\s*+")
+_UNSPACED = re.compile(r"[^ \t\r\n]+")
 _SCORED_CELLS = 64
 
 _LONG_FRACTION = re.compile(r"[.,][0-9]{6}")
@@ -33,15 +36,22 @@ _WORD = re.compile(r"[^\W\d_]{3}")
 class Dialect:
     delimiter: str
     quotes: bool
+    backslashes: bool = False
+    """Whether a backslash escapes a quote from the start. Otherwise, the first line that shows it does."""
 
     def records(self, lines: Iterator[str], state: ReadState) -> Iterator[tuple[list[str], int]]:
-        """The cells and length of each record that is not blank. Sets ``state.line`` to its first line."""
-        line_number = state.line
+        """The cells and length of each record. Sets ``state.line`` to its first line."""
+        line_number, backslashes = state.line, self.backslashes
         pieces: list[str] = []
 
         def continued(first: str) -> Iterator[str]:
+            nonlocal backslashes
             nbytes = 0
             for line in _starting_with(first, lines):
+                opening = '"' if pieces else ""  # A later line of a record starts within a quoted cell.
+                backslashes = backslashes or has_backslash_escapes(opening + line, self.delimiter)
+                if backslashes:
+                    line = with_doubled_quotes(opening + line, self.delimiter)[len(opening) :]
                 pieces.append(line)
                 check_row_nbytes(nbytes := nbytes + len(line), state)
                 yield line
@@ -56,14 +66,14 @@ class Dialect:
                 cells = self._quoted(continued(line), pieces)
                 line_number += len(pieces) - 1
                 nbytes = sum(map(len, pieces))
+                mark_quoted(cells, "".join(pieces), self.delimiter)
             elif self.delimiter == " ":
-                cells = line.split()
+                cells = _UNSPACED.findall(line)
             else:
                 cells = line.rstrip("\r\n").split(self.delimiter)
             if self.delimiter == "," and "[" in line:
                 cells = _join_lists(cells)
-            if any(map(str.strip, cells)):
-                yield cells, nbytes
+            yield cells, nbytes
 
     def _quoted(self, lines: Iterator[str], pieces: list[str]) -> list[str]:
         try:
@@ -108,15 +118,15 @@ def _starting_with(first: str, lines: Iterator[str]) -> Iterator[str]:
 
 
 def _join_lists(cells: list[str]) -> list[str]:
-    """Join the cells of a list such as ``[1,2,3]`` that was written without quotes."""
+    """Join the cells of a list such as ``[1,2,3]`` that has no quotes, or whose quotes were not obeyed."""
     joined: list[str] = []
     start = None
     for cell in cells:
-        if start is None and _OPEN_LIST.fullmatch(cell) and is_number(cell.lstrip(" [").strip()):
+        if start is None and _OPEN_LIST.fullmatch(cell) and is_number(cell.lstrip(' "[').strip()):
             start = len(joined)
         joined.append(cell)
-        if start is not None and cell.rstrip().endswith("]"):
-            joined[start:] = [",".join(joined[start:])]
+        if start is not None and cell.rstrip().endswith(("]", ']"')):
+            joined[start:] = [",".join(joined[start:]).strip('"')]
             start = None
     if start is not None:
         joined[start:] = [",".join(joined[start:])]
@@ -126,15 +136,22 @@ def _join_lists(cells: list[str]) -> list[str]:
 def detect_dialect(head: Sequence[str], delimiter: str | None, state: ReadState) -> Dialect:
     """The dialect that reads most of the text as numbers or vectors. In a near tie, the commoner one wins."""
     quotes = state.options.quotes is not False
-    if delimiter is not None:
-        return Dialect(delimiter, quotes)
+    delimiter = delimiter or _detect_delimiter(head, quotes, state)
+    # Only a line before any cell with a line break is sure to start outside quotes.
+    whole = itertools.takewhile(lambda line: line.replace('\\"', "").count('"') % 2 == 0, head)
+    return Dialect(
+        delimiter, quotes, quotes and any(has_backslash_escapes(line, delimiter) for line in whole)
+    )
+
+
+def _detect_delimiter(head: Sequence[str], quotes: bool, state: ReadState) -> str:
     present = [d for d in DELIMITERS.values() if d == "\t" or any(d in line for line in head)]
     best, best_score = None, 0.0
     for candidate in present:
         score = _score(Dialect(candidate, quotes), head, state)
         if score > 1.05 * best_score:
             best, best_score = candidate, score
-    return Dialect(best or max(",\t;|", key="".join(head[-1:]).count), quotes)
+    return best or max(",\t;|", key="".join(head[-1:]).count)
 
 
 def _score(dialect: Dialect, head: Sequence[str], state: ReadState) -> float:
@@ -146,7 +163,8 @@ def _score(dialect: Dialect, head: Sequence[str], state: ReadState) -> float:
     scratch = ReadState(None, max_row_nbytes=state.max_row_nbytes)
     try:
         for cells, _ in dialect.records(iter(head), scratch):
-            rows.append(cells[:_SCORED_CELLS])
+            if any(map(str.strip, cells)):
+                rows.append(cells[:_SCORED_CELLS])
     except IsosketchError:
         # If this is the right delimiter, the error is raised again when the rows are read.
         if dialect.quotes:
@@ -181,7 +199,7 @@ def detect_decimal(cells: Sequence[str]) -> str:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_vector_cell(cell)
+    return is_number(cell) or is_vector_cell(cell) or (len(cell) > 64 and is_base64(cell))
 
 
 def find_header(sample: list[list[str]], lines: list[int], state: ReadState) -> tuple[list[str] | None, int]:

@@ -1,0 +1,1 @@
+"""Parquet and Arrow IPC. These modules need pyarrow, which the ``parquet`` extra installs."""
