@@ -4,11 +4,12 @@ from sklearn.decomposition import PCA
 
 from isosketch.analysis.calibration import calibrate, calibrate_cost
 from isosketch.analysis.estimators import estimate_l1
-from isosketch.analysis.fits import fit_pca
+from isosketch.analysis.fits import fit, fit_pca
 from isosketch.analysis.measuring.rows import shuffled_rows
 from isosketch.api.pages.playground import ExperimentOptions, one_vector_many_seeds
 from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.models.calibration import CalibrateOptions
+from isosketch.models.operations import FitOptions
 from isosketch.sketch.projector import Projector
 from tests.analysis.cases import certified, normal_rows, sparse_rows, topic_rows
 
@@ -146,3 +147,30 @@ def test_one_vector_under_many_seeds_has_the_classic_spread():
 def test_only_families_that_keep_the_same_distance_are_compared(fields, message):
     with pytest.raises(InvalidOption, match=message):
         calibrate(topic_rows(40, 16), CalibrateOptions(eps=0.5, **fields))
+
+
+def test_bits_go_beyond_input_dim_when_the_target_needs_them():
+    result = calibrated(normal_rows(300, 32), recall=0.7, output_type="bits", metric="cosine")
+    assert result.met
+    assert (result.family, result.spec["family"]) == ("gaussian", "gaussian")
+    assert 4 * 32 < result.spec["output_dim"] < 32 * 32
+    stuck = calibrated(normal_rows(300, 32), recall=0.7, output_type="bits", family="orthogonal")
+    assert stuck.spec is None
+    assert "gaussian can give more bits" in stuck.notes[1]
+
+
+def test_under_cosine_pca_is_not_centred_and_so_reaches_any_recall():
+    rows = ROWS + ROWS.std()
+    [pca] = calibrated(rows, recall=0.95, metric="cosine", compare="pca").comparisons
+    assert pca.output_dim is not None
+    assert pca.curve[-1].recall > 0.98
+
+    def recall(**options):
+        fitted = fit(rows, FitOptions(method="pca", output_dim=127, metric="cosine", **options))
+        return certified(Projector(*fitted), rows, neighbors=10).measured.neighbors.recall
+
+    assert recall(centered=False) > 0.98 > 0.9 > recall()
+
+
+def test_a_request_that_needs_nothing_new_gets_no_new_field():
+    assert not {"row_bytes", "output_types"} & calibrated(recall=0.5).to_dict().keys()

@@ -190,3 +190,13 @@ def test_whitening_a_few_wide_rows_costs_what_they_hold(output_dim):
     else:
         with pytest.raises(InvalidBatch, match="4 rows span at most 3 directions"):
             fitted(rows, method="whiten")
+
+
+def test_only_pca_can_be_left_uncentred():
+    rows = np.random.default_rng(0).normal(size=(30, 6)).astype(np.float32) + 3
+    projector = Projector(*fit(rows, FitOptions(method="pca", output_dim=6, centered=False)))
+    assert not projector.offset().any()
+    sketches = projector.project(rows)
+    np.testing.assert_allclose(sketches @ sketches.T, rows @ rows.T, rtol=1e-4)
+    with pytest.raises(ValueError, match="belongs to method pca"):
+        FitOptions.parse({"method": "whiten", "centered": False})

@@ -77,6 +77,13 @@ def test_pgvector_indexes_3072_dimensions_once_they_are_2000(database_url, datab
         assert recall == pytest.approx(exhaustive, abs=0.04)
 
 
+def test_codes_in_a_bytea_column_rerank_what_a_bits_index_finds(database_url, monkeypatch):
+    monkeypatch.setenv("DATABASE_URL", database_url)
+    example = runpy.run_path(str(EXAMPLES / "pgvector_rerank.py"))
+    assert example["recall"]["signs alone"] < 0.65
+    assert example["recall"]["re-ranked"] > 0.9
+
+
 @pytest.mark.parametrize(
     ("output_type", "column"),
     [("float32", "vector"), ("float16", "halfvec"), ("int8", "halfvec"), ("bits", "bit")],

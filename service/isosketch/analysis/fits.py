@@ -49,7 +49,7 @@ def fit(batch: Batch, options: FitOptions) -> Fit:
     if options.method == "import":
         weights = rows
     elif options.method == "pca":
-        weights, mean, _ = fit_pca(rows, planned.output_dim)
+        weights, mean, _ = fit_pca(rows, planned.output_dim, options.centered)
     elif options.from_sample:
         weights, mean = _whiten_sample(rows, planned.output_dim, options.shrinkage or 0)
     else:
@@ -131,15 +131,15 @@ class Pca(NamedTuple):
     variances: Floats
 
 
-def fit_pca(rows: NDArray[Any], output_dim: int) -> Pca:
-    """Find the ``output_dim`` directions of most variance in dense ``rows``."""
+def fit_pca(rows: NDArray[Any], output_dim: int, centered: bool = True) -> Pca:
+    """Find the ``output_dim`` directions of most variance in dense ``rows``, around their mean or zero."""
     n_rows, input_dim = rows.shape
     if n_rows < 2 or not 1 <= output_dim <= min(n_rows, input_dim):
         raise InvalidBatch(
             f"PCA to output_dim {output_dim} needs {max(2, output_dim)} rows and {output_dim} columns, "
             f"but the batch is {n_rows} × {input_dim}"
         )
-    mean = rows.mean(axis=0, dtype=np.float64)
+    mean = rows.mean(axis=0, dtype=np.float64) if centered else np.zeros(input_dim)
     if n_rows >= input_dim:
         variances, directions = _principal_axes(_covariance(rows, mean))
     else:

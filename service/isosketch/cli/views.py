@@ -151,7 +151,19 @@ def show_plan(result: PlanResult) -> None:
         say(line)
 
 
-def show_calibration(calibration: Calibration) -> None:
+def show_byte_curves(calibration: Calibration) -> None:
+    """Print one table of all output types, the smallest size first."""
+    points = [point for curve in calibration.output_types or () for point in curve.points]
+    rows = []
+    for point in sorted(points, key=lambda point: (point.row_bytes, -point.recall)):
+        figures = f"{point.recall:.3f}", f"{point.max_distortion:.3f}"
+        mark = "← chosen" if point.spec == calibration.spec else ""
+        rows.append((point.row_bytes, *figures, outline(point.spec), mark))
+    table(["bytes", "recall", "worst distortion", "spec", ""], rows)
+    say()
+
+
+def _show_dimension_curves(calibration: Calibration) -> None:
     chosen = calibration.spec and calibration.spec["output_dim"]
     curves = [(calibration.family, chosen, calibration.curve)]
     curves += [(other.family, other.output_dim, other.curve) for other in calibration.comparisons]
@@ -162,9 +174,13 @@ def show_calibration(calibration: Calibration) -> None:
             rows.append((point.output_dim, *figures, "← chosen" if point.output_dim == output_dim else ""))
         table([f"{family} output_dim", "recall", "worst distortion", "ratio deviation", ""], rows)
         say()
+
+
+def show_calibration(calibration: Calibration) -> None:
+    (show_byte_curves if calibration.output_types else _show_dimension_curves)(calibration)
     if calibration.spec and calibration.measured:
-        met = "target met", calibration.met
-        facts([*_spec_facts(calibration.spec), *_figures(calibration.measured), met])
+        size, met = ("bytes a row", calibration.row_bytes), ("target met", calibration.met)
+        facts([*_spec_facts(calibration.spec), size, *_figures(calibration.measured), met])
         say()
     say(f"Chosen on {calibration.choice_rows:,} rows, and measured on {calibration.held_out_rows:,} others.")
     for line in calibration.notes:

@@ -558,24 +558,29 @@ class Operations:
         *,
         recall: float | None = None,
         eps: float | None = None,
+        max_bytes: int | None = None,
         neighbors: int | None = None,
         family: FamilyName | None = None,
         seed: int | str | None = None,
         metric: Metric | None = None,
-        output_type: OutputType | None = None,
+        output_type: OutputType | Literal["auto"] | None = None,
+        bits_per_dim: float | None = None,
         int8_range: float | None = None,
         compare: str | Sequence[str] | None = None,
         **unlisted: Unpack[_Unlisted],
     ) -> Steps[Calibration]:
-        """Find by measurement the smallest ``output_dim`` that meets ``recall`` or ``eps`` on your vectors.
+        """Find by measurement the smallest spec that meets ``recall`` or ``eps`` on your vectors.
 
-        ``family``, ``seed``, ``metric``, ``output_type`` and ``int8_range`` are as in ``create``.
+        ``family``, ``seed``, ``metric``, ``bits_per_dim`` and ``int8_range`` are as in ``create``.
 
         Args:
             sample: Rows of shape (n, input_dim).
             recall: The share of each row's nearest neighbours to keep.
             eps: The largest distortion of a squared distance to allow. Give this or ``recall``.
+            max_bytes: The most bytes that a sketch may take. By itself, it finds the best recall that fits.
             neighbors: How many nearest neighbours count for recall. The default is 10.
+            output_type: One type, or "auto" to compare all of them by bytes. The default is "auto" with
+                ``max_bytes``, and otherwise "float32".
             compare: Other families, or "pca", to measure on the same rows.
 
         Returns:
@@ -589,6 +594,7 @@ class Operations:
             compare = ",".join(compare)
         query = dict(unlisted, recall=recall, eps=eps, neighbors=neighbors, compare=compare, family=family)
         query.update(seed=seed, metric=metric, output_type=output_type, int8_range=int8_range)
+        query.update(max_bytes=max_bytes, bits_per_dim=bits_per_dim)
         batch = yield from batch_of(sample)
         response = yield from send_whole(self._session, "/v1/calibrate", query, batch, _SAMPLE_ADVICE)
         return read(Calibration, response)
@@ -601,6 +607,7 @@ class Operations:
         rows: Any,
         *,
         output_dim: int | None = None,
+        centered: bool | None = None,
         mean: Any = None,
         with_mean: bool | None = None,
         given: Literal["sample", "covariance"] | None = None,
@@ -618,6 +625,7 @@ class Operations:
             method: "import" stores ``rows`` as the matrix. "pca" and "whiten" fit a matrix to them.
             rows: The matrix, of shape (output_dim, input_dim), or a sample of shape (n, input_dim).
             output_dim: How many directions to keep. "pca" needs it.
+            centered: For "pca", False leaves the sample's mean in, so that the sketches keep angles.
             mean: A vector to subtract from every input. It is for "import" and for a given covariance.
             with_mean: The last of ``rows`` is that mean.
             given: For "whiten", whether ``rows`` is a sample, which is the default, or a covariance matrix.
@@ -632,6 +640,7 @@ class Operations:
             batch, with_mean = (yield from compute(partial(append_row, batch, mean))), True
         query = dict(unlisted, method=method, output_dim=output_dim, with_mean=with_mean, given=given)
         query.update(shrinkage=shrinkage, metric=metric, output_type=output_type, int8_range=int8_range)
+        query.update(centered=centered)
         is_sample = method != "import" and given != "covariance"
         advice = _SAMPLE_ADVICE if is_sample else "The service's operator can raise that limit."
         return read(Projection, (yield from send_whole(self._session, "/v1/fits", query, batch, advice)))

@@ -21,6 +21,8 @@ class FitOptions(Options):
     fits a matrix that turns Mahalanobis distance into Euclidean distance."""
     output_dim: int | None = Field(None, ge=1, le=MAX_OUTPUT_DIM)
     """The number of directions to keep, those of most variance first. `pca` requires it."""
+    centered: bool = True
+    """For `pca`: subtract the sample's mean. That changes angles, so use `false` to search by cosine."""
     given: Literal["sample", "covariance"] | None = None
     """For `whiten`: whether the rows are a sample (the default) or a covariance matrix."""
     shrinkage: float | None = Field(None, ge=0, le=1)
@@ -44,6 +46,8 @@ class FitOptions(Options):
             raise ValueError("method pca needs output_dim")
         if self.method != "whiten" and (self.given, self.shrinkage) != (None, None):
             raise ValueError(f"given and shrinkage belong to method whiten; found method {self.method}")
+        if self.method != "pca" and not self.centered:
+            raise ValueError(f"centered=false belongs to method pca; found method {self.method}")
         if self.with_mean and self.from_sample:
             raise ValueError("with_mean is for method import and given=covariance; a sample has its own mean")
         return self

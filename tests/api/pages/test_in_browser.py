@@ -51,18 +51,20 @@ def test_the_keyboard_alone_leads_from_the_sample_to_a_report(page, service):
     requested = []
     page.on("request", lambda request: requested.append(request.url))
     page.goto(service.url)
-    dimensions = stat(page.locator("#calibration"), "Dimensions")
-    suggested = int(dimensions.inner_text())
+    size = stat(page.locator("#calibration"), "Bytes per vector")
+    suggested = int(size.inner_text())
+    assert suggested < 1536 / 10
+    assert float(stat(page.locator("#calibration"), "Recall@10").inner_text()) >= 0.9
     tab_to(page, page.get_by_role("slider"))
     page.keyboard.press("ArrowRight")
-    chosen = int(dimensions.inner_text())
+    chosen = int(size.inner_text())
     assert chosen > suggested
 
     tab_to(page, button(page, "Create and certify"))
     page.keyboard.press("Enter")
-    expect(page.locator("#findings")).to_contain_text("499,500 pairs")
+    expect(page.locator("#findings")).to_contain_text("Holds")
     projection = service.http.get(f"/v1/projections/{page.locator('code.id').inner_text()}").json()
-    assert projection["spec"]["output_dim"] == chosen
+    assert Projector(projection).spec.codec.row_nbytes == chosen
 
     tab_to(page, page.get_by_role("link", name="Open the full report"))
     with page.expect_popup() as opened:
@@ -123,7 +125,7 @@ def test_a_dropped_file_replaces_the_sample_and_is_what_gets_certified(playgroun
     playground.get_by_label("Allowed distortion").fill("0.001")
     button(playground, "Create and certify").click()
     expect(playground.locator("#findings")).to_contain_text("Violated")
-    expect(stat(playground.locator("#findings"), "Pairs measured")).to_have_text("1,770")
+    expect(stat(playground.locator("#findings"), "Pairs measured")).to_have_text("3,540")
     playground.get_by_role("slider").press("Home")
     expect(playground.locator("#findings")).to_have_count(0)
 

@@ -45,6 +45,22 @@ def test_the_curves_and_the_suggestion_are_those_of_the_api(service, options):
     assert service.create(**spec)["id"] == projection_id
 
 
+@pytest.mark.parametrize("target", [{"recall": 0.7}, {"max_bytes": 20}, {"recall": 1}], ids=str)
+def test_recall_is_plotted_against_bytes_with_a_curve_for_each_output_type(service, target):
+    options = {"seed": 3, "metric": "cosine", "output_type": "auto"} | target
+    response = post_rows(service.http, "/playground/calibration", ROWS, **options)
+    expected = post_rows(service.http, "/v1/calibrate", ROWS, **options).json()
+    assert "recall@10 against bytes per vector" in response.text
+    legend = re.findall(r'<li><i class="line series-[^"]*"></i>(\w+)', response.text)
+    assert legend == 2 * ["float32", "float16", "int8", "bits", "trellis"]
+    offered = [spec for _, spec in choices(response)]
+    [points] = [c["points"] for c in expected["output_types"] if c["points"][0]["spec"] == offered[0]]
+    assert offered == [point["spec"] for point in points]
+    assert figures(response, "Recall@10") == [f"{point['recall']:.3f}" for point in points]
+    suggested = offered[int(re.search(r'type="range".*? value="(\d+)"', response.text)[1])]
+    assert suggested == (expected["spec"] or offered[-1])
+
+
 def test_a_missed_target_still_offers_the_specs_that_were_measured(service):
     response = post_rows(service.http, "/playground/calibration", ROWS, eps=0.001)
     assert "No dimension meets the target" in response.text

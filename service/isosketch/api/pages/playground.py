@@ -2,8 +2,9 @@
 
 import math
 import secrets
-from collections.abc import Callable, Sequence
-from typing import Annotated, get_args
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any, NamedTuple, get_args
 
 import numpy as np
 from pydantic import Field
@@ -11,12 +12,12 @@ from pydantic import Field
 from isosketch.analysis.calibration import calibrate
 from isosketch.analysis.theory.density import spec_density
 from isosketch.api.pages import rendering
-from isosketch.api.pages.plots import Axis, Plot, density_axis
+from isosketch.api.pages.plots import Axis, LogAxis, Plot, density_axis
 from isosketch.api.pages.rendering import number
 from isosketch.batch import Batch
 from isosketch.errors import InvalidOption
 from isosketch.models.base import NUMBER, JsonModel, Options
-from isosketch.models.calibration import CalibrateOptions, Calibration, CurvePoint
+from isosketch.models.calibration import ByteCurve, CalibrateOptions, Calibration, CurvePoint
 from isosketch.models.spec_fields import Metric, OutputType
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.projector import Projector
@@ -25,7 +26,6 @@ from isosketch.work import Cost, checkpoint
 
 _WORK_PER_SEED = 300_000
 _EXPERIMENT_NBYTES = 2**20
-_SPEC_FIELDS = {"seed", "metric", "output_type", "int8_range"}
 
 
 class ExperimentOptions(Options):
@@ -91,56 +91,99 @@ def render_page(keys_required: bool, max_body_bytes: int) -> str:
         families=list(seeded),
         euclidean_families=[name for name, family in seeded.items() if "euclidean" in family.metrics],
         metrics=get_args(Metric),
-        output_types=get_args(OutputType),
+        output_types=["auto", *get_args(OutputType)],
         experiment=ExperimentOptions(),
     )
 
 
+class _Stop(NamedTuple):
+    """A position of the slider. ``x`` is its place on the plots' horizontal axis."""
+
+    x: int
+    point: CurvePoint
+    spec: Spec
+
+
+class _Curve(NamedTuple):
+    """A line of both plots. ``kind`` holds its CSS classes."""
+
+    label: str
+    kind: str
+    points: list[tuple[int, CurvePoint]]
+
+
 def render_calibration(batch: Batch, options: CalibrateOptions) -> str:
-    """Plot distortion and recall against the dimension, with a slider over the measured dimensions."""
+    """Plot recall and distortion against the size, with a slider over the measured specs."""
     # Pick the seed here. A calibration that misses its target returns no spec, so its seed would be lost.
     if options.seed is None:
         options = options.model_copy(update={"seed": str(secrets.randbits(128))})
     result = calibrate(batch, options)
-    fields = options.model_dump(include=_SPEC_FIELDS, exclude_none=True)
-    fields |= {"family": result.family, "input_dim": batch.shape[1]}
-    specs = [Spec.parse(fields | {"output_dim": point.output_dim}) for point in result.curve]
-    dims = [spec.output_dim for spec in specs]
+    if result.output_types:
+        x, curves, stops = _by_bytes(result.output_types, result.spec)
+    else:
+        x, curves, stops = _by_dimension(result, options.spec_fields() | {"input_dim": batch.shape[1]})
+    specs = [stop.spec.to_dict() for stop in stops]
+    plot = partial(_plot, x, curves, stops)
     return rendering.render(
         "calibration.html",
         result=result,
         options=options,
         shape=batch.shape,
-        choices=list(zip(result.curve, specs, strict=True)),
-        suggested=dims.index(result.spec["output_dim"]) if result.spec else len(dims) - 1,
-        distortion=_curves(result, "worst distortion", lambda point: point.max_distortion, options.eps),
-        recall=_curves(result, f"recall@{options.neighbors}", lambda point: point.recall, options.recall),
+        axis=x.name,
+        curves=curves,
+        stops=stops,
+        suggested=specs.index(result.spec) if result.spec else len(specs) - 1,
+        distortion=plot("worst distortion", lambda point: point.max_distortion, options.eps),
+        recall=plot(f"recall@{options.neighbors}", lambda point: point.recall, options.recall),
     )
 
 
-def _curves(
-    result: Calibration, name: str, figure: Callable[[CurvePoint], float], target: float | None
+def _by_bytes(found: list[ByteCurve], spec: dict[str, Any] | None) -> tuple[Axis, list[_Curve], list[_Stop]]:
+    """A curve for each output type. The slider follows the chosen one, or else the one of best recall."""
+
+    def rank(curve: ByteCurve) -> tuple[bool, float]:
+        return any(point.spec == spec for point in curve.points), curve.points[-1].recall
+
+    own, curves = max(found, key=rank), []
+    for curve in found:
+        kind = f"series-{get_args(OutputType).index(curve.output_type)}{' own' if curve is own else ''}"
+        curves.append(_Curve(curve.output_type, kind, [(point.row_bytes, point) for point in curve.points]))
+    sizes = [nbytes for curve in curves for nbytes, _ in curve.points]
+    stops = [_Stop(point.row_bytes, point, Spec.parse(point.spec)) for point in own.points]
+    return LogAxis("bytes per vector", min(sizes) / 1.15, 1.15 * max(sizes)), curves, stops
+
+
+def _by_dimension(result: Calibration, fields: dict[str, Any]) -> tuple[Axis, list[_Curve], list[_Stop]]:
+    """A curve for each family. The slider follows the calibrated one."""
+    lines = [(other.family, "theory", other.curve) for other in result.comparisons]
+    lines.append((result.family, "measured", result.curve))
+    curves = [_Curve(label, kind, [(p.output_dim, p) for p in points]) for label, kind, points in lines]
+    fields = fields | {"family": result.family}
+    stops = [_Stop(k, point, Spec.parse(fields | {"output_dim": k})) for k, point in curves[-1].points]
+    return Axis("output_dim", 0, 1.02 * stops[-1].x), curves, stops
+
+
+def _plot(
+    x: Axis,
+    curves: list[_Curve],
+    stops: list[_Stop],
+    name: str,
+    figure: Callable[[CurvePoint], float],
+    target: float | None,
 ) -> Plot:
-    def points(curve: Sequence[CurvePoint]) -> list[tuple[float, float]]:
-        return [(point.output_dim, figure(point)) for point in curve]
-
-    own = points(result.curve)
+    values = [figure(stop.point) for stop in stops]
     # Cut the axis at 1 if possible. Larger distortions are useless, and would flatten the rest of the curve.
-    top = 1 if min(value for _, value in own) <= 1 else max(value for _, value in own)
-    plot = Plot(
-        f"Line chart of {name} against output_dim; the table below has the same figures",
-        Axis("output_dim", 0, 1.02 * result.curve[-1].output_dim),
-        Axis(name, 0, top),
-    )
+    top = 1 if min(values) <= 1 else max(values)
+    description = f"Line chart of {name} against {x.name}; the table below has the same figures"
+    plot = Plot(description, x, Axis(name, 0, top))
     if target is not None:
-        plot.line("guide", [(plot.x.low, target), (plot.x.high, target)], f"Target: {number(target)}")
-    for other in result.comparisons:
-        plot.line("theory", points(other.curve), other.family)
-    plot.line("measured", own, result.family)
-    for index, (output_dim, value) in enumerate(own):
-        plot.line(f"cursor choice-{index}", [(output_dim, 0), (output_dim, plot.y.high)])
-        if value <= plot.y.high:
-            plot.dots(f"stop choice-{index}", [(output_dim, value)])
+        plot.line("guide", [(x.low, target), (x.high, target)], f"Target: {number(target)}")
+    for curve in curves:
+        plot.line(curve.kind, [(place, figure(point)) for place, point in curve.points], curve.label)
+    for index, (stop, value) in enumerate(zip(stops, values, strict=True)):
+        plot.line(f"cursor choice-{index}", [(stop.x, 0), (stop.x, top)])
+        if value <= top:
+            plot.dots(f"stop choice-{index}", [(stop.x, value)])
     return plot
 
 

@@ -56,6 +56,25 @@ class Axis(leather.Scale):  # type: ignore[misc]
         return number(value / self._unit, 6)
 
 
+class LogAxis(Axis):
+    """An axis on which each doubling takes the same room. ``low`` must be positive."""
+
+    def __init__(self, name: str, low: float, high: float) -> None:
+        super().__init__(name, low, high)
+        self.name = name
+
+    def project(self, value: float, range_min: float, range_max: float) -> float:
+        share = math.log(value / self.low) / math.log(self.high / self.low)
+        return round(range_min + share * (range_max - range_min), 1)
+
+    def ticks(self) -> list[float]:
+        powers = range(math.ceil(math.log2(self.low)), math.floor(math.log2(self.high)) + 1)
+        return [2.0**power for power in powers[:: math.ceil(len(powers) / _MAX_TICK_STEPS) or 1]]
+
+    def format_tick(self, value: float, index: int, count: int) -> str:
+        return f"{value:,.0f}"
+
+
 def density_axis(bars: Sequence[Bar], law: RatioDensity | None) -> Axis:
     """Return an axis that fits the bars. It also fits the theoretical curve, up to twice their height."""
     tallest = max(height for _, _, height in bars)

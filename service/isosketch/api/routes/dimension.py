@@ -53,7 +53,11 @@ async def plan_from_width(context: Use, options: Annotated[WidthQuery, Query()])
 
 @router.post("/calibrate", response_model=Calibration, openapi_extra=BATCH_BODY)
 async def calibrate(context: Use, options: Annotated[CalibrateQuery, Query()]) -> Response:
-    """Find the smallest `output_dim` that meets a `recall` or an `eps`, and check it on held-out rows."""
+    """Find the smallest spec that meets a `recall` or an `eps`, and check it on held-out rows.
+
+    With `output_type=auto`, it compares all output types by their bytes. With `max_bytes`, it finds the best
+    recall that fits.
+    """
     result = await run_on_sample(
         context, options, CalibrateOptions, calibration.calibrate, calibration.calibrate_cost
     )

@@ -1,6 +1,8 @@
-"""``isosketch plan`` and ``calibrate``: choosing a dimension by theorem or by measurement."""
+"""``isosketch plan`` and ``calibrate``: choosing a size by theorem or by measurement."""
 
 import re
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -85,6 +87,18 @@ def _parse_set(text: str) -> dict[str, str]:
     return dict(size.split("=", 1) for size in sizes) | {"kind": kind}
 
 
+_spec = partial(option, rich_help_panel="Spec")
+_OUTPUT_TYPE_HELP = "auto compares all types by bytes. Default: auto with --max-bytes, else float32."
+
+
+@dataclass(frozen=True)
+class CalibratedFlags(options.FamilyFlags):
+    """The fields of a spec that a calibration can fix, or choose."""
+
+    output_type: Annotated[Literal[options.OutputType, "auto"] | None, _spec(_OUTPUT_TYPE_HELP)] = None  # type: ignore[assignment]
+    bits_per_dim: Annotated[float | None, _spec("For trellis: try only 0.5, 1, 2, 3 or 4.")] = None
+
+
 @app.command()
 @grouped
 def calibrate(
@@ -92,16 +106,18 @@ def calibrate(
     *,
     recall: Annotated[float | None, option("The share of nearest neighbours to keep.")] = None,
     eps: Annotated[float | None, option("The largest distortion to allow, in place of --recall.")] = None,
+    max_bytes: Annotated[int | None, option("The most bytes that a sketch may take.")] = None,
     neighbors: Annotated[int | None, option("How many neighbours count for recall. Default: 10.")] = None,
     compare: Annotated[str | None, option("Also measure these alternatives, such as pca,gaussian.")] = None,
     save: Annotated[Path | None, option("Write the chosen spec to this file, for --spec.")] = None,
     as_json: options.AsJson = False,
-    spec: options.FamilyFlags,
+    spec: CalibratedFlags,
     service: options.ServiceFlags,
     reading: options.ReadFlags,
 ) -> None:
-    """Find the smallest output_dim that meets a target on your vectors.
+    """Find the smallest spec that meets a target on your vectors.
 
+    With --output-type auto, it finds the fewest bytes. With only --max-bytes, it finds the best recall.
     It runs here unless a service is given. Exits with 1 if the target is not met.
     """
     from isosketch.analysis import calibration
@@ -109,8 +125,10 @@ def calibrate(
     from isosketch.formats.atomic import check_output
     from isosketch.models.calibration import CalibrateOptions
 
-    _require_one(recall=recall, eps=eps)
-    asked = given(recall=recall, eps=eps, neighbors=neighbors, compare=compare) | spec.given()
+    if max_bytes is None:
+        _require_one(recall=recall, eps=eps)
+    asked = given(recall=recall, eps=eps, max_bytes=max_bytes, neighbors=neighbors, compare=compare)
+    asked |= spec.given()
     parsed = CalibrateOptions.parse(asked)
     if save:
         check_output(save, [sample])

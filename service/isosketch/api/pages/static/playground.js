@@ -56,7 +56,7 @@ async function measure() {
   // If an error asks for an option such as ?header=true, unfold the field where the user can enter it.
   if (/\?\w+=/.test(find("#calibration .problem").textContent)) calibration.form.querySelector("details").open = true;
   if (!shown) return;
-  creation.form.elements.eps.value = target === "eps" ? value : "";
+  for (const name of ["recall", "eps"]) creation.form.elements[name].value = target === name ? value : "";
   followSlider(source);
 }
 
@@ -98,7 +98,7 @@ calibration.form.addEventListener("change", ({ target: changed }) => {
 keyForm.addEventListener("submit", (event) => {
   event.preventDefault();
   setKey(find("#key").value);
-  // Keep the chosen dimension when the user enters another key.
+  // Keep the chosen spec when the user enters another key.
   if (choice) choose(choice);
   else measure();
 });
