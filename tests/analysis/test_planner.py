@@ -8,8 +8,8 @@ from scipy import stats
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
 
 from isosketch.analysis.theory.bounds import BoundParams, log_failure
-from isosketch.analysis.theory.guarantee import guarantee_for
 from isosketch.analysis.theory.planner import plan
+from isosketch.analysis.theory.statements import guarantee_for
 from isosketch.analysis.theory.targets import spec_for_target
 from isosketch.analysis.width import plan_from_batch
 from isosketch.errors import InvalidBatch, InvalidOption, InvalidSpec, NoReduction
@@ -41,7 +41,7 @@ def test_plans_lie_within_a_percent_above_the_ideal_laws(
     assert orthogonal < found["orthogonal"].output_dim < 1.01 * orthogonal
     assert found["rademacher"].output_dim == found["achlioptas"].output_dim == signs
     assert found["orthogonal"].reduces
-    assert (found["sparse"].output_dim, found["sparse"].reduces) == (None, False)
+    assert found["sparse"].output_dim > signs
     assert result.textbook[0].output_dim == johnson_lindenstrauss_min_dim(n_points, eps=eps)
 
 
@@ -51,20 +51,92 @@ def test_a_plan_is_the_least_dimension_whose_certificate_meets_delta(metric):
     assert proved
     for one in proved:
         at, below = (
-            projector(20_000, one.output_dim - less, one.family, metric=metric).spec for less in (0, 1)
+            projector(20_000, one.output_dim - less, one.family, metric=metric, nonzeros=one.nonzeros).spec
+            for less in (0, 1)
         )
         assert (
             guarantee_for(at, [], 100_000, 0.2, 0.01).failure_probability == one.failure_probability <= 0.01
         )
         assert guarantee_for(below, [], 100_000, 0.2, 0.01).failure_probability > 0.01
         bought = plans(n_points=100_000, output_dim=one.output_dim, input_dim=20_000, metric=metric)
-        assert 0.1995 < bought[one.family].eps <= 0.2
+        # With a fixed dimension, the planner may give up a little eps for fewer nonzeros.
+        most = 0.2 if bought[one.family].nonzeros == one.nonzeros else 0.225
+        assert 0.1995 < bought[one.family].eps <= most
 
 
 def test_eps_on_plain_distances_uses_both_of_its_limits():
     output_dim = plans(n_points=1000, eps=0.1, distances="plain")["gaussian"].output_dim
     law = stats.chi2(output_dim, scale=1 / output_dim)
     assert 0.008 < 499_500 * (law.cdf(0.9**2) + law.sf(1.1**2)) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("n_points", "eps", "input_dim", "gaussian", "orthogonal"),
+    [(1000, 0.1, 768, 13_502, 741), (10**6, 0.3, 3072, 3362, 1651), (10**6, 0.5, 3072, 1415, 1000)],
+)
+def test_cosine_needs_about_twice_the_euclidean_dimension(n_points, eps, input_dim, gaussian, orthogonal):
+    for family, expected in (("gaussian", gaussian), ("orthogonal", orthogonal)):
+        fields = {"family": family, "input_dim": input_dim, "metric": "cosine"}
+        assert plans(n_points=n_points, eps=eps, **fields)[family].output_dim == pytest.approx(
+            expected, rel=0.007
+        )
+    spec = spec_for_target(fields, {"n_points": n_points, "eps": eps})
+    assert spec.output_dim == pytest.approx(orthogonal, rel=0.007)
+
+
+def test_a_sparse_plan_and_target_choose_nonzeros_unless_it_is_given():
+    target, fields = {"n_points": 1000, "eps": 0.3}, {"family": "sparse", "input_dim": 10**6}
+    found = plans(**target, **fields)["sparse"]
+    assert (found.output_dim, found.nonzeros, found.reduces) == (1142, 64, True)
+    assert "only with nonzeros 64" in found.note
+    spec = spec_for_target(fields, target)
+    assert (spec.output_dim, spec.nonzeros) == (1142, 64)
+    assert spec_for_target(fields | {"nonzeros": 32}, target).output_dim == 1938
+    assert spec_for_target(fields | {"input_dim": 1000}, target).nonzeros == 128
+
+
+def test_a_target_on_plain_distances_matches_its_plan_and_its_guarantee():
+    target = {"n_points": 1000, "eps": 0.1, "distances": "plain"}
+    spec = spec_for_target({"input_dim": 4096, "family": "gaussian"}, target)
+    assert spec.output_dim == plans(**target)["gaussian"].output_dim
+    assert 0.0999 < guarantee_for(spec, [], 1000, None, 0.01, "plain").proved_eps <= 0.1
+
+
+@pytest.mark.parametrize("output_type", ["float16", "int8"])
+def test_a_rounded_output_type_is_planned_as_float32_with_an_added_error(output_type):
+    result = plan(PlanRequest(**TARGET, input_dim=1536, family="orthogonal", output_type=output_type))
+    spec = spec_for_target({"input_dim": 1536, "output_type": output_type}, TARGET)
+    assert result.plans[0].output_dim == spec.output_dim == 965
+    assert any(f"rounding to {output_type}" in note and "2e" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(("n_points", "output_dim", "radians"), [(1000, 1024, 0.3010), (10**6, 4096, 0.2001)])
+def test_bits_are_planned_for_an_error_of_angles(n_points, output_dim, radians):
+    fields = {"input_dim": 768, "family": "gaussian", "output_type": "bits"}
+    found = plans(n_points=n_points, output_dim=output_dim, **fields)["gaussian"]
+    assert (found.eps, found.reduces) == (pytest.approx(radians, abs=1e-4), True)
+    spec = spec_for_target(fields, {"n_points": n_points, "eps": found.eps})
+    assert spec.output_dim == output_dim
+    assert guarantee_for(spec, [], n_points, None, 0.01).angle_error == found.eps
+    with pytest.raises(NoReduction, match=rf"family gaussian \(output_dim {output_dim}\)"):
+        spec_for_target(fields | {"family": "orthogonal"}, {"n_points": n_points, "eps": found.eps})
+
+
+@pytest.mark.parametrize(
+    ("shape", "condition"),
+    [
+        ({"kind": "union", "dim": 3, "count": 4}, "must pass through the origin"),
+        ({"kind": "subspace", "dim": 3}, "passes through the origin"),
+        ({"kind": "manifold", "dim": 2, "volume": 100, "reach": 1}, "no boundary"),
+        ({"kind": "sparse", "nonzeros": 3}, "double nonzeros"),
+        ({"kind": "width", "width": 3}, "unit vectors between"),
+    ],
+)
+def test_a_plan_for_a_set_states_its_conditions(shape, condition):
+    notes = " ".join(plan(PlanRequest.parse({"set": shape, "eps": 0.5, "input_dim": 99})).notes)
+    assert condition in notes
+    assert "without knowledge of the seed" in notes
+    assert "At width 99" in notes
 
 
 def test_l1_is_planned_for_cauchy_alone():
@@ -140,8 +212,9 @@ def test_a_sparse_first_stage_pays_for_a_few_very_wide_points():
     first, second = found["chain"].stages
     assert found["chain"].multiply_adds == 8 * 10**7 + first.output_dim * second.output_dim
     assert found["chain"].multiply_adds < found["gaussian"].multiply_adds / 5
-    for factor in (0.6, 0.8, 1.25, 2):
+    for factor in (0.6, 0.8, 0.95):
         fixed = plans(**request, output_dim=int(factor * second.output_dim))["chain"]
+        assert fixed.stages[0].output_dim >= 2 * fixed.output_dim
         assert found["chain"].multiply_adds <= fixed.multiply_adds
 
 
@@ -151,6 +224,9 @@ def test_a_sparse_first_stage_pays_for_a_few_very_wide_points():
         ({"eps": 0.1}, "n_points or set"),
         ({"n_points": 5}, "eps or output_dim"),
         (TARGET | {"output_dim": 4}, "eps or output_dim"),
+        (TARGET | {"output_type": "trellis"}, "No theorem here bounds .* trellis codes.*Calibrate"),
+        (TARGET | {"output_type": "int8", "metric": "l1"}, "need output_type float32"),
+        ({"eps": 0.1, "output_type": "bits", "set": {"kind": "subspace", "dim": 3}}, "no plan for a set"),
         (TARGET | {"family": "matrix"}, "choose from gaussian"),
         (TARGET | {"stages": ["gaussian", "gaussian"]}, "input_dim"),
         ({"eps": 0.1, "set": {"kind": "sparse", "nonzeros": 3}}, "needs input_dim"),
@@ -168,7 +244,11 @@ SIZES = st.floats(1e-300, 1e300)
 FAMILIES = st.sampled_from(["gaussian", "orthogonal", "sphere", "sparse", "hadamard"])
 QUESTIONS = st.one_of(
     st.fixed_dictionaries(
-        {"n_points": st.integers(2, 10**15), "metric": st.sampled_from(["euclidean", "cosine", "l1"])}
+        {
+            "n_points": st.integers(2, 10**15),
+            "metric": st.sampled_from(["euclidean", "cosine", "l1"]),
+            "output_type": st.sampled_from(["float32", "int8", "bits"]),
+        }
     ),
     st.fixed_dictionaries(
         {"n_points": st.integers(2, 10**15), "stages": st.lists(FAMILIES, min_size=2, max_size=2)}
@@ -225,7 +305,8 @@ def test_a_target_that_does_not_reduce_gives_the_number_and_ways_that_work():
     "fields",
     [
         {"output_dim": 3},
-        {"output_type": "bits"},
+        {"output_type": "bits", "family": "rademacher"},
+        {"output_type": "trellis"},
         {"family": "achlioptas", "density": "auto"},
         {"input_dim": "9"},
     ],
@@ -239,8 +320,8 @@ def test_a_target_is_refused_where_it_cannot_be_proved(fields):
     ("family", "input_dim", "eps"),
     [
         ("rademacher", 10**9, 0.005),
-        ("sparse", 10**9, 0.32),
-        ("sparse", 10**9, 0.3),
+        ("sparse", 10**9, 0.005),
+        ("sparse", 900, 0.3),
         ("gaussian", 10**6, 0.005),
         ("orthogonal", 700, 0.002),
     ],

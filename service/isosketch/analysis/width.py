@@ -50,7 +50,8 @@ def plan_from_batch(batch: Batch, options: WidthOptions) -> PlanResult:
     result = plan(request)
     note = (
         f"The width is an upper confidence bound from {DRAWS} draws on the directions between "
-        f"{rows.shape[0]:,} rows. It covers only those rows. A larger corpus has a larger width."
+        f"{rows.shape[0]:,} rows. It covers only those rows. A larger corpus has a larger width. "
+        "The draws are the same in every request, so the rows must not be chosen with knowledge of them."
     )
     plans = [
         one.model_copy(update={"failure_probability": one.failure_probability and options.delta})

@@ -7,8 +7,9 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
+from isosketch.analysis.theory.statements import format_1_guarantee
 from isosketch.batch import Batch, as_batch
-from isosketch.certificates.corrections import set_many_pairs_aside
+from isosketch.certificates.corrections import has_uncorrected_bounds, set_many_pairs_aside
 from isosketch.certificates.issue import StreamCertifier
 from isosketch.certificates.signature import require_same
 from isosketch.errors import InvalidOption, InvalidSpec, VerificationFailed, quote
@@ -73,10 +74,19 @@ def verify_vectors(
             recomputed = stream.finish(draws.jws if draws else None, set_many_pairs_aside(certificate))
         except InvalidOption as error:
             raise VerificationFailed(f"the certificate's options are not valid: {error.detail}") from None
+        if has_uncorrected_bounds(certificate):
+            recomputed = _with_uncorrected_bounds(recomputed, projector)
         notes = require_same_figures(certificate, recomputed)
         if set_many_pairs_aside(certificate) and (verdict := stream.finish().verdict) != certificate.verdict:
             notes.append(f"When the unresolved pairs are judged too, the verdict is {verdict}.")
     return notes
+
+
+def _with_uncorrected_bounds(certificate: Certificate, projector: Projector) -> Certificate:
+    stages, found = [stage.spec for stage in projector.stages], certificate.guarantee
+    asked = found.n_points, certificate.eps, found.delta
+    guarantee = format_1_guarantee(projector.spec, stages, *asked, corrected=False)
+    return certificate.model_copy(update={"guarantee": guarantee})
 
 
 def require_same_figures(certificate: Certificate, recomputed: Certificate) -> list[str]:

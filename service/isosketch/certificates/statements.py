@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from isosketch.analysis.measuring.distances import leading_whitener
 from isosketch.analysis.measuring.measurement import with_defaults
 from isosketch.analysis.measuring.tally import rounded
-from isosketch.analysis.theory.guarantee import guarantee_for
+from isosketch.analysis.theory.statements import format_1_guarantee, guarantee_for
 from isosketch.certificates.corrections import CLOSE_PAIRS_JUDGED, DATA_SEEDED_DRAWS, MATRIX_DEFINES_DISTANCE
 from isosketch.errors import InvalidOption
 from isosketch.models.certificate import Certificate, CertifyOptions, Guarantee, Measured, Verdict
@@ -19,7 +19,6 @@ from isosketch.models.certificate_2 import (
     CertifyOptions2,
     CertifyRequest,
     Draws,
-    Guarantee2,
     Measured2,
 )
 from isosketch.sketch.projector import Projector
@@ -119,9 +118,9 @@ def _guarantee(
     projector: Projector, measured: Measured2, options: CertifyOptions2, n_vectors: int, number: int
 ) -> Guarantee:
     spec, stages = projector.spec, [stage.spec for stage in projector.stages]
-    guarantee = guarantee_for(spec, stages, options.n_points or max(n_vectors, 2), options.eps, options.delta)
-    if number == 2:
-        guarantee = Guarantee2(**dict(guarantee))
+    asked = spec, stages, options.n_points or max(n_vectors, 2), options.eps, options.delta
+    distances = options.distances or "squared"
+    guarantee = format_1_guarantee(*asked) if number == 1 else guarantee_for(*asked, distances)
     assumptions = list(guarantee.assumptions)
     if leading_whitener(projector):
         assumptions.append(MATRIX_DEFINES_DISTANCE)
@@ -153,7 +152,7 @@ def _warnings(
         warnings.append("pairs were sampled: a pair that was not drawn may be worse than any shown here")
     if draws:
         warnings.append(DATA_SEEDED_DRAWS if draws.seeded_by == "data" else _ONE_SEED_A_BATCH)
-    if _contradicts_guarantee(measured, guarantee):
+    if projector.spec.codec.lossless and _contradicts_guarantee(measured, guarantee):
         warnings.append(
             "the theorem gave a distortion this large a chance of at most 1%: the vectors may depend on the "
             "seed, or be so close or so small that rounding matters"

@@ -7,7 +7,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decima
 
 from isosketch.certificates.corrections import is_whitened
 from isosketch.models.certificate import Certificate, SampleBound
-from isosketch.models.certificate_2 import Certificate2, Measured2
+from isosketch.models.certificate_2 import Certificate2, Guarantee2, Measured2
 
 # The name of each distance when it is squared, and when it is plain.
 _DISTANCE_NAMES = {
@@ -154,6 +154,23 @@ def guarantee_sentence(certificate: Certificate) -> str:
     if guarantee.basis == "none":
         return "No theorem covers this projection, so only the measured figures apply."
     vectors = f"any {guarantee.n_points:,} vectors chosen without knowledge of the seed"
+    if certificate.measured.distance == "angle":
+        if not isinstance(guarantee, Guarantee2) or guarantee.angle_error is None:
+            return f"The theorem proves nothing about all angles between {guarantee.n_points:,} vectors."
+        return (
+            f"For {vectors}, the bits give every angle to within {guarantee.angle_error} radians, "
+            f"except with a probability of at most {guarantee.delta:g}."
+        )
+    sentence = _ratio_sentence(certificate, vectors)
+    if "output_type" not in certificate.spec:
+        return sentence
+    error = certificate.measured.rounding_error if isinstance(certificate, Certificate2) else None
+    amount = f": by at most {_rounded_up(2 * error)} for these rows" if error is not None else ""
+    return f"{sentence} That holds before the sketches are rounded, which also moves a distance{amount}."
+
+
+def _ratio_sentence(certificate: Certificate, vectors: str) -> str:
+    guarantee = certificate.guarantee
     failure, eps = guarantee.failure_probability, certificate.eps
     if eps is not None and failure is not None and failure < 1:
         return (
@@ -181,9 +198,9 @@ def worst_percent(certificate: Certificate) -> str:
     return _percent(worst, ROUND_CEILING if certificate.measured.violations else ROUND_FLOOR)
 
 
-def _rounded_up(chance: float) -> str:
-    """A probability, rounded up to two significant digits."""
-    return f"{float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(chance))):g}"
+def _rounded_up(bound: float) -> str:
+    """A bound, rounded up to two significant digits."""
+    return f"{float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(bound))):g}"
 
 
 def _at_most(share: float) -> str:

@@ -107,9 +107,17 @@ class Measured2(Measured, Extensible):
 
 
 class Guarantee2(Guarantee, Extensible):
-    """What a theorem gives for any `n_points` vectors. Its probabilities are over the choice of the seed."""
+    """What a theorem gives for any `n_points` vectors. Its probabilities are over the choice of the seed.
+
+    For `float16` and `int8`, the figures are those of the float32 sketches. A plain distance between stored
+    sketches can be further off by twice `measured.rounding_error`.
+    """
 
     model_config = Extensible.model_config
+
+    angle_error: float | None = None
+    """For `bits`: with probability at least 1 − `delta`, π times the share of differing bits is within this
+    many radians of every pair's angle. It is null if nothing below π is proved."""
 
 
 class Draws(Extensible):

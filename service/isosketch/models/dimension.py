@@ -14,6 +14,7 @@ from isosketch.models.base import (
     Options,
     PointCount,
 )
+from isosketch.models.spec_fields import OutputType
 
 Positive = Annotated[float, Field(ge=1e-300, le=1e300), NUMBER]
 Distances = Literal["squared", "plain"]
@@ -21,22 +22,28 @@ _FamilyText = Annotated[str, Field(max_length=40)]
 
 
 class Target(Options):
-    """Keep the distances between `n_points` vectors within 1 ± `eps`, with probability 1 − `delta`."""
+    """Keep the distances between `n_points` vectors within 1 ± `eps`, with probability 1 − `delta`.
+
+    For `float16` and `int8`, this holds before the sketches are rounded. Rounding adds an absolute error.
+    For `bits`, `eps` is the largest error of an angle, in radians.
+    """
 
     n_points: PointCount
     eps: Eps
     delta: Delta = DEFAULT_DELTA
+    distances: Distances = "squared"
+    """Whether `eps` bounds squared or plain distances. Under metric `l1` it always bounds plain distances."""
 
 
 class Subspace(Options):
-    """Keep the length of every vector in a subspace of dimension `dim`."""
+    """Keep the length of every vector in a subspace of dimension `dim` that passes through the origin."""
 
     kind: Literal["subspace"]
     dim: Dimension
 
 
 class Union(Options):
-    """Keep every distance within a union of `count` subspaces, each of dimension `dim`."""
+    """Keep every distance within a union of `count` subspaces of dimension `dim`, all through the origin."""
 
     kind: Literal["union"]
     dim: Dimension
@@ -51,7 +58,7 @@ class SparseVectors(Options):
 
 
 class Manifold(Options):
-    """Keep every straight-line distance on a compact manifold of this dimension, volume and reach."""
+    """Keep every straight-line distance on a compact, connected, smooth manifold with no boundary."""
 
     kind: Literal["manifold"]
     dim: Dimension
@@ -99,6 +106,9 @@ class PlanRequest(Budget):
     family: _FamilyText | None = None
     """Plan only for this family. By default, every family gets a plan."""
     metric: Literal["euclidean", "cosine", "l1"] = "euclidean"
+    output_type: OutputType = "float32"
+    """For `float16` and `int8`, rounding adds an absolute error, which the notes describe. For `bits`, `eps`
+    is the largest error of an angle, in radians. `trellis` has no plan."""
     stages: Annotated[list[_FamilyText], Field(min_length=2, max_length=2)] | None = None
     """Plan a chain of these two families, which share `eps`. `output_dim` may fix its final dimension."""
 
@@ -134,11 +144,14 @@ class Plan(JsonModel):
     output_dim: int | None
     eps: float | None
     reduces: bool | None
-    """Whether the plan is proved and its `output_dim` is below `input_dim`. Null without `input_dim`."""
+    """Whether the plan is proved and its `output_dim` is below `input_dim`. Null without `input_dim`. Bits
+    reduce if they take fewer bytes than the float32 vector."""
     basis: str
     """The name of the theorem that the plan uses."""
     failure_probability: float | None = None
     """An upper bound on the probability that any distance is outside `eps`."""
+    nonzeros: int | None = None
+    """For the family `sparse`, the `nonzeros` that the spec must have."""
     stages: list[Stage] | None = None
     multiply_adds: int | None = None
     """The operations needed to project one dense vector. Given only for a request with `stages`."""

@@ -8,12 +8,14 @@ allows for the rounding of the real matrix. docs/mathematics.md derives the form
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from isosketch.analysis.measuring.rows import Floats
+from isosketch.analysis.theory.moments import HIGHEST_ORDER, moment_bounds
 from isosketch.sketch.families import hadamard, sparse
 from isosketch.sketch.normal import GRID
 
@@ -26,6 +28,7 @@ ODD_ENTRY = 2 * float(special.ndtr(HALF_STEP - 8)) + 2.0**-48
 _ODD_SQUARE = 4e-17  # the mean square of the change that clipping and the table make to an entry
 _SHORT_ROW = 2.0**-40  # the probability allowed for an unusually short row in the sphere family
 _CAUCHY_CLIP = 2.0**34  # the largest magnitude of a Cauchy entry
+_SLACK_USED = 0.41  # `rounding_shift` fails with at most this share of the probability that it is given
 _BUTTERFLY_NOISE = 1e-4  # the error of a Hadamard rotation in float32, even if it keeps every dimension
 
 # The allowance for rounding may itself fail, with probability exp(-slack). The best of these slacks is used.
@@ -59,7 +62,7 @@ def log_expected(params: BoundParams, low: float, high: float, log_count: float)
 def spread(params: BoundParams) -> float:
     """Approximate the standard deviation of the ratio. This starts a search, and is not a bound."""
     input_dim, output_dim = params.input_dim, params.output_dim
-    kept = max(0, input_dim - output_dim) / (input_dim + 2) if params.basis == "beta" else 1
+    kept = max(0, input_dim - output_dim) / (input_dim + 2) if params.basis.startswith("beta") else 1
     return math.sqrt(2 * kept / output_dim) + 4 * HALF_STEP
 
 
@@ -74,10 +77,23 @@ def clipping_allowances(input_dim: int, output_dim: int) -> list[tuple[float, fl
     return [(0.0, none_odd), *((shift, _ODD_SQUARE * input_dim / shift**2) for shift in shifts)]
 
 
-def _rounding_shift(exponents: Floats, freedom: int) -> Floats:
+def rounding_shift(exponents: Floats, freedom: int) -> Floats:
     """Bound how far rounding moves a unit vector's sketch, except with probability ``exp(-exponents)``."""
     shift: Floats = HALF_STEP * (1 + np.sqrt(2 * exponents / freedom))
     return shift
+
+
+def orthogonal_shift(exponents: Floats, input_dim: int) -> Floats:
+    """Return ``rounding_shift`` for dependent rows, whose errors get only one degree of freedom."""
+    return np.asarray(np.minimum(rounding_shift(exponents, 1), HALF_STEP * math.sqrt(input_dim)))
+
+
+def clamp_probability(input_dim: int, output_dim: int) -> float:
+    """Bound the probability that any entry of an orthogonal matrix is clamped at ±8."""
+    share = (8 - HALF_STEP) ** 2 / input_dim
+    if share >= 1:
+        return 0.0
+    return input_dim * output_dim * float(special.betaincc(0.5, (input_dim - 1) / 2, share))
 
 
 def _inward(low: float, high: float, shift: Floats) -> tuple[Floats, Floats]:
@@ -91,7 +107,7 @@ def _best_slack(log_vectors: Floats, whole_matrix: float = 0.0) -> float:
 
 
 def _chi_square(params: BoundParams, low: float, high: float, log_count: float) -> float:
-    rounding = _rounding_shift(log_count + _SLACKS, params.output_dim)
+    rounding = rounding_shift(log_count + _SLACKS, params.output_dim)
     return min(
         _best_slack(
             log_count + log_chi_square_tails(params.output_dim, *_inward(low, high, rounding + shift)), risk
@@ -100,12 +116,14 @@ def _chi_square(params: BoundParams, low: float, high: float, log_count: float) 
     )
 
 
-def _beta(params: BoundParams, low: float, high: float, log_count: float) -> float:
-    # Rows of an orthogonal matrix are dependent, so their rounding errors get one degree of freedom.
-    rounding = np.minimum(_rounding_shift(log_count + _SLACKS, 1), HALF_STEP * math.sqrt(params.input_dim))
-    return _best_slack(
-        log_count + log_beta_tails(params.input_dim, params.output_dim, *_inward(low, high, rounding))
-    )
+def _beta(params: BoundParams, low: float, high: float, log_count: float, clamps: bool = True) -> float:
+    input_dim, output_dim = params.input_dim, params.output_dim
+    rounding = orthogonal_shift(log_count + _SLACKS, input_dim)
+    tails = log_count + log_beta_tails(input_dim, output_dim, *_inward(low, high, rounding))
+    # The unused part of each slack pays for clamped entries, as far as it goes.
+    clamped = clamp_probability(input_dim, output_dim) if clamps else 0.0
+    risks = np.maximum(-_SLACKS, np.log(_SLACK_USED * np.exp(-_SLACKS) + clamped))
+    return float(np.logaddexp(tails, risks).min())
 
 
 def _convex_order(params: BoundParams, low: float, high: float, log_count: float) -> float:
@@ -114,7 +132,7 @@ def _convex_order(params: BoundParams, low: float, high: float, log_count: float
     stretch = HALF_STEP / shortest
     if output_dim < 2 or stretch >= 1:
         return log_count
-    rounding = _rounding_shift(log_count + _SLACKS, output_dim) / shortest
+    rounding = rounding_shift(log_count + _SLACKS, output_dim) / shortest
     narrowed = _inward(low * (1 + stretch) ** 2, high * (1 - stretch) ** 2, rounding)
     whole_matrix = output_dim * (ODD_ENTRY * input_dim + _SHORT_ROW)
     return _best_slack(log_count + 1 + log_chi_square_tails(output_dim, *narrowed), whole_matrix)
@@ -131,6 +149,12 @@ def _chebyshev(variance: float, low: float, high: float, log_count: float) -> fl
 
 
 def _chebyshev_sparse(params: BoundParams, low: float, high: float, log_count: float) -> float:
+    moments = moment_bounds(params.output_dim, min(params.nonzeros or 1, params.output_dim))
+    orders = np.arange(2, HIGHEST_ORDER + 1, 2)
+    return log_count + float(np.min(np.log(moments[orders]) - orders * np.log(min(1 - low, high - 1))))
+
+
+def _variance_sparse(params: BoundParams, low: float, high: float, log_count: float) -> float:
     variance = sparse.variance_bound(params.output_dim, min(params.nonzeros or 1, params.output_dim))
     return _chebyshev(variance, low, high, log_count)
 
@@ -159,10 +183,13 @@ BOUNDS: dict[str, Callable[[BoundParams, float, float, float], float]] = {
     "chebyshev-sparse": _chebyshev_sparse,
     "chebyshev-hadamard": _chebyshev_hadamard,
     "cauchy-median": _cauchy_median,
+    # Only certificates in format 1 use these two.
+    "beta-unclamped": partial(_beta, clamps=False),
+    "variance-sparse": _variance_sparse,
 }
 
-VARIANCE_ONLY = ("chebyshev-sparse", "chebyshev-hadamard")
-"""These bases bound only a variance, which covers most pairs but seldom all pairs."""
+MOMENTS_ONLY = ("chebyshev-sparse", "chebyshev-hadamard")
+"""These bases bound only some moments. That can cover most pairs where it does not cover all pairs."""
 
 
 def log_chi_square_tails(freedom: int, low: Floats, high: Floats) -> Floats:

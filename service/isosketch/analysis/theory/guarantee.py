@@ -1,4 +1,4 @@
-"""The guarantee that a projection, or a chain of projections, gives for any n vectors."""
+"""Bounds for all pairs of n vectors under a projection or a chain, and searches over such bounds."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,28 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from isosketch.analysis.measuring.rows import Floats
-from isosketch.analysis.theory.bounds import (
-    BOUNDS,
-    VARIANCE_ONLY,
-    BoundParams,
-    log_expected,
-    log_failure,
-    spread,
-)
-from isosketch.models.certificate import Guarantee
+from isosketch.analysis.theory.angles import BITS_BASES, log_cosine_failure
+from isosketch.analysis.theory.bounds import BOUNDS, BoundParams, log_expected, log_failure, spread
+from isosketch.models.dimension import Distances
 from isosketch.sketch.spec import Spec
-
-_COMMON_ASSUMPTIONS = [
-    "The vectors were chosen without knowledge of the seed, or of any sketch made with it.",
-    "The AES stream behaves as independent random bits.",
-    "The bound allows for the rounding of the matrix, but not for rounding to 24 bits while projecting. That "
-    "rounding matters only for rows that are very close for their length, or smaller than 1e-38.",
-]
-_BASIS_ASSUMPTIONS = {
-    "beta": "Before its last rounding, the matrix projects onto a uniformly random subspace.",
-    "cauchy-median": "Distances are estimated by the median of |difference|, and eps bounds the distance "
-    "itself. The 52-bit angle behind each matrix entry is treated as continuous.",
-} | dict.fromkeys(VARIANCE_ONLY, "Only the variance is bounded. That covers most pairs, but seldom all.")
 
 MAX_DIMENSION = 2**32
 _EPS_STEPS = 10**6
@@ -44,6 +26,11 @@ class RatioInterval(NamedTuple):
     def around(cls, eps: float, power: int = 1) -> "RatioInterval":
         """Return (1 ± eps) ** power. Use power 2 if eps bounds plain distances, as ratios are of squares."""
         return cls((1 - eps) ** power, (1 + eps) ** power)
+
+    @classmethod
+    def of(cls, eps: float, distances: Distances, metric: str) -> "RatioInterval":
+        """Return the ratios that ``eps`` allows. Ratios are of squared distances, except under l1."""
+        return cls.around(eps, 2 if distances == "plain" and metric != "l1" else 1)
 
 
 def bound_params(spec: Spec) -> BoundParams:
@@ -90,20 +77,36 @@ def log_any_pair_fails(
     maps: Sequence[BoundParams], n_points: int, interval: RatioInterval, cosine: bool = False
 ) -> float:
     """Bound the log probability that ``maps``, applied in order, take any pair outside ``interval``."""
-    count = math.comb(n_points, 2)
-    if cosine:
-        # A pair of normalised sketches is within the interval if five vectors are within a tighter one:
-        # the pair's difference, two diagonals of its plane, and the two points themselves.
-        tighter = min((interval.high - 1) / (interval.high + 1), (1 - interval.low) / 2)
-        interval, count = RatioInterval.around(tighter), 3 * count + n_points
-    return split_interval(maps, interval, math.log(count))[0]
+    log_pairs = math.log(math.comb(n_points, 2))
+    if not cosine:
+        return split_interval(maps, interval, log_pairs)[0]
+    by_lengths = log_cosine_by_lengths(maps, n_points, interval)
+    return (
+        min(by_lengths, log_cosine_failure(maps[0], *interval, log_pairs)) if len(maps) == 1 else by_lengths
+    )
+
+
+def log_cosine_by_lengths(maps: Sequence[BoundParams], n_points: int, interval: RatioInterval) -> float:
+    """Bound cosine distances for any family or chain, through a bound on lengths.
+
+    A pair of normalised sketches is within the interval if five vectors are within a tighter one: the pair's
+    difference, two diagonals of its plane, and the two points themselves.
+    """
+    tighter = min((interval.high - 1) / (interval.high + 1), (1 - interval.low) / 2)
+    log_count = math.log(3 * math.comb(n_points, 2) + n_points)
+    return split_interval(maps, RatioInterval.around(tighter), log_count)[0]
 
 
 def why_unproved(spec: Spec, stages: Sequence[Spec] = ()) -> str | None:
-    """Return the reason that no theorem covers a projection, or None if a theorem does."""
-    if not spec.codec.lossless:
-        return f"No theorem here covers the rounding of sketches to {spec.output_type}."
-    specs = _random_stages(spec, stages)
+    """Return the reason that no theorem covers all pairs under a projection, or None if a theorem does."""
+    if spec.codec.needs_float_queries:
+        intervals = (
+            "Each estimated distance to a query has an interval of its own. Its law is proved for an "
+            "unrounded gaussian or orthogonal matrix. For the real matrix, and for hadamard, it is simulated."
+        )
+        reason = f"No theorem here bounds the distances between {spec.output_type} codes for all pairs."
+        return f"{reason} {intervals}" if spec.law else reason
+    specs = random_stages(spec, stages)
     for stage in specs:
         if stage.seed is None:
             return "A stored matrix is not random, so no theorem covers it."
@@ -111,36 +114,12 @@ def why_unproved(spec: Spec, stages: Sequence[Spec] = ()) -> str | None:
             return f"No theorem here covers family {stage.family} with these options."
     if len({(stage.family, stage.seed, stage.input_dim) for stage in specs}) < len(specs):
         return "Two stages share a family, a seed and an input_dim, so they are not independent."
+    if spec.codec.signs_only and spec.basis not in BITS_BASES:
+        return f"Output type {spec.output_type} has a theorem only for gaussian, sphere and orthogonal."
     return None
 
 
-def guarantee_for(
-    spec: Spec, stages: Sequence[Spec], n_points: int, eps: float | None, delta: float
-) -> Guarantee:
-    """Return a certificate's guarantee. ``stages`` holds the specs of a chain, and is otherwise empty."""
-    if reason := why_unproved(spec, stages):
-        return Guarantee(basis="none", n_points=n_points, delta=delta, assumptions=[reason])
-    maps = [bound_params(stage) for stage in _random_stages(spec, stages)]
-
-    def log_fails(points: int, allowed: float) -> float:
-        return log_any_pair_fails(maps, points, RatioInterval.around(allowed), spec.metric == "cosine")
-
-    specific = [_BASIS_ASSUMPTIONS[params.basis] for params in maps if params.basis in _BASIS_ASSUMPTIONS]
-    assumptions = [*_COMMON_ASSUMPTIONS, *dict.fromkeys(specific)]
-    if len(maps) < len(stages):
-        assumptions.append("Distances are measured after the first stage's whitening, which counts as exact.")
-    return Guarantee(
-        basis="stages" if stages else spec.basis,
-        n_points=n_points,
-        failure_probability=None if eps is None else probability(log_fails(n_points, eps)),
-        pair_failure_probability=None if eps is None else probability(log_fails(2, eps)),
-        delta=delta,
-        proved_eps=least_eps(lambda allowed: log_fails(n_points, allowed) <= math.log(delta)),
-        assumptions=assumptions,
-    )
-
-
-def _random_stages(spec: Spec, stages: Sequence[Spec]) -> Sequence[Spec]:
+def random_stages(spec: Spec, stages: Sequence[Spec]) -> Sequence[Spec]:
     """Return the stages that must keep distances. A first stage that whitens defines the distances."""
     if not stages:
         return [spec]

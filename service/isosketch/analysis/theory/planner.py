@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from isosketch.analysis.theory import sets
-from isosketch.analysis.theory.bounds import BOUNDS, VARIANCE_ONLY, BoundParams
+from isosketch.analysis.theory.bounds import BOUNDS, MOMENTS_ONLY, BoundParams
 from isosketch.analysis.theory.guarantee import (
     RatioInterval,
     bound_params,
@@ -14,17 +14,24 @@ from isosketch.analysis.theory.guarantee import (
     log_any_pair_fails,
     probability,
     split_interval,
+    why_unproved,
 )
+from isosketch.analysis.theory.statements import INDEPENDENCE, about_stored_distances, rounding_condition
 from isosketch.analysis.theory.targets import (
     LARGE_MATRIX_BYTES,
+    PROBE_DIM,
+    choose_nonzeros,
     log_pair_bound,
     matrix_bytes,
+    meets,
     smallest_output_dim,
+    widest,
 )
 from isosketch.errors import InvalidOption, InvalidSpec, quote
 from isosketch.models.dimension import Plan, PlanRequest, PlanResult, Rule, Stage
 from isosketch.models.spec_fields import MAX_OUTPUT_DIM
 from isosketch.sketch.families import FAMILIES, hadamard
+from isosketch.sketch.outputs import CODECS
 from isosketch.sketch.spec import Spec
 
 ASSUMED_INPUT_DIM = 4096
@@ -35,8 +42,9 @@ def plan(request: PlanRequest) -> PlanResult:
     """Make a plan for each family that ``request`` allows. A chain's plan comes first.
 
     Raises:
-        InvalidOption: A family has no plan under this metric, or the set does not fit ``input_dim``.
+        InvalidOption: A family or output type has no such plan, or the set does not fit ``input_dim``.
     """
+    output_notes = _output_notes(request)
     if request.set is not None:
         sets.check_fits(request.set, request.input_dim)
     families, notes = _families(request), []
@@ -49,9 +57,40 @@ def plan(request: PlanRequest) -> PlanResult:
         notes.append(f"No input_dim was given, so these plans hold for input_dim up to {ASSUMED_INPUT_DIM}.")
     elif not any(one.reduces for one in plans):
         notes.append("No reduction is proved. A proof covers the worst data, so calibrate to measure yours.")
-    distances = "plain" if request.metric == "l1" else request.distances
+    notes += output_notes
+    if request.set is not None:
+        notes.append(sets.CONDITIONS[request.set.kind])
+    notes.append(f"These plans assume the following. {INDEPENDENCE}")
+    notes.append(rounding_condition(request.metric, request.input_dim or ASSUMED_INPUT_DIM))
+    has_no_squares = request.metric == "l1" or CODECS[request.output_type].signs_only
+    distances = "plain" if has_no_squares else request.distances
     textbook = _textbook_rules(request)
     return PlanResult(plans=plans, textbook=textbook, delta=request.delta, distances=distances, notes=notes)
+
+
+def _output_notes(request: PlanRequest) -> list[str]:
+    """Say what a plan means for the request's output type. Raise if that type can have no plan."""
+    try:
+        spec = Spec(
+            family="cauchy" if request.metric == "l1" else "gaussian",
+            input_dim=PROBE_DIM,
+            output_dim=PROBE_DIM,
+            output_type=request.output_type,
+        )
+    except InvalidSpec as error:
+        raise InvalidOption(error.detail) from None
+    if reason := why_unproved(spec):
+        raise InvalidOption(f"a plan needs a proved bound. {reason} Calibrate to choose its size.")
+    if spec.codec.lossless:
+        return []
+    if not spec.codec.signs_only:
+        return [f"{about_stored_distances(spec)} A format 2 certificate measures e."]
+    if request.set is not None or request.stages is not None:
+        raise InvalidOption(f"output_type {spec.output_type} has no plan for a set or for stages")
+    return [
+        f"For {spec.output_type}, eps is the largest error of an angle, in radians, and not a ratio. "
+        "The estimate of an angle is π times the share of differing bits."
+    ]
 
 
 def _families(request: PlanRequest) -> list[str]:
@@ -68,13 +107,12 @@ def _families(request: PlanRequest) -> list[str]:
 
 
 def _interval(request: PlanRequest, eps: float) -> RatioInterval:
-    """Return the ratios that ``eps`` allows. Ratios are of squared distances, except under l1."""
-    return RatioInterval.around(eps, 2 if request.distances == "plain" and request.metric != "l1" else 1)
+    return RatioInterval.of(eps, request.distances, request.metric)
 
 
-def _default_spec(family: str, metric: str, input_dim: int, output_dim: int) -> Spec:
+def _default_spec(family: str, input_dim: int, output_dim: int, **fields: str) -> Spec:
     dims = {"input_dim": input_dim, "output_dim": output_dim}
-    return Spec.parse({"family": family, "metric": metric, "seed": "0", **dims})
+    return Spec.parse({"family": family, "seed": "0", **dims, **fields})
 
 
 def _family_plan(request: PlanRequest, family: str) -> Plan:
@@ -82,10 +120,13 @@ def _family_plan(request: PlanRequest, family: str) -> Plan:
     input_dim, expands = request.input_dim or ASSUMED_INPUT_DIM, FAMILIES[family].expands
     unproved = partial(_unproved, request, family)
     try:
-        probe = _default_spec(family, request.metric, input_dim, min(input_dim, 8))
+        fields = {"metric": request.metric, "output_type": request.output_type}
+        probe = _default_spec(family, input_dim, min(input_dim, PROBE_DIM), **fields)
     except InvalidSpec as error:
         return unproved("none", error.detail)
-    if probe.basis not in BOUNDS or (request.set is not None and probe.basis != "chi-square"):
+    if reason := why_unproved(probe):
+        return unproved("none", reason)
+    if request.set is not None and probe.basis != "chi-square":
         return unproved("none", "No theorem here covers this family for such a set.")
     if not expands and request.input_dim is None:
         return unproved(probe.basis, "Give input_dim, because this family's bound depends on it.")
@@ -94,45 +135,63 @@ def _family_plan(request: PlanRequest, family: str) -> Plan:
     return _search(request, probe)
 
 
-def _search(request: PlanRequest, probe: Spec) -> Plan:
-    """Find the ``output_dim`` or eps that the request leaves open, for the family of ``probe``."""
-
-    def log_fails(output_dim: int, eps: float, n_points: int = request.n_points or 2) -> float:
-        return log_pair_bound(probe, output_dim, n_points, _interval(request, eps))
+def _solve(request: PlanRequest, probe: Spec) -> tuple[int | None, float | None]:
+    """Return ``output_dim`` and eps. The one that the request leaves open is None if nothing is proved."""
 
     def enough(output_dim: int, eps: float) -> bool:
         if request.set is None:
-            return log_fails(output_dim, eps) <= math.log(request.delta)
+            return meets(probe, request, output_dim, eps)
         return sets.keeps(request.set, probe.input_dim, output_dim, _interval(request, eps), request.delta)
 
-    output_dim, eps = request.output_dim, request.eps
-    if eps is not None:
-        output_dim = smallest_output_dim(probe, partial(enough, eps=eps))
-    elif output_dim is not None:
-        eps = least_eps(partial(enough, output_dim))
+    if request.eps is not None:
+        return smallest_output_dim(probe, partial(enough, eps=request.eps)), request.eps
+    assert request.output_dim is not None
+    return request.output_dim, least_eps(partial(enough, request.output_dim))
 
+
+def _search(request: PlanRequest, probe: Spec) -> Plan:
+    """Find the ``output_dim`` or eps that the request leaves open, for the family of ``probe``."""
+
+    def dimension_for(choice: Spec) -> float | None:
+        output_dim, eps = _solve(request, choice)
+        # An eps that is larger by a factor f is as costly as f² times the dimensions.
+        return output_dim if request.eps else eps and eps**2
+
+    probe = choose_nonzeros(probe, dimension_for)
+    output_dim, eps = _solve(request, probe)
     basis = probe.basis if request.set is None else sets.basis_of(request.set)
     can_be_made, notes = _check_size(probe, output_dim) if output_dim else (False, [])
-    if basis in VARIANCE_ONLY and not (can_be_made and eps):
-        output_dim, eps = request.output_dim or max(1, probe.input_dim // 2), request.eps or 0.5
-        share = probability(log_fails(output_dim, eps, n_points=2))
-        note = f"On average, a share of at most {share:.3g} is outside eps {eps:g} at output_dim {output_dim}"
-        return _unproved(request, probe.family, basis, f"Only most pairs are bounded. {note}.")
+    if basis in MOMENTS_ONLY and not (can_be_made and eps):
+        return _unproved(request, probe.family, basis, _most_pairs_note(request, probe))
     if output_dim is None or eps is None:
         missing = "output_dim" if eps else "eps below 1"
         return _unproved(request, probe.family, basis, f"No {missing} is proved at this delta.")
     if "unconfirmed" in basis:
         notes.append("The source of this bound could not be checked.")
-    failure = request.delta if request.set is not None else probability(log_fails(output_dim, eps))
+    if nonzeros := probe.nonzeros and min(probe.nonzeros, output_dim):
+        notes.append(f"This plan holds only with nonzeros {nonzeros}.")
+    failure = request.delta
+    if request.n_points and not probe.codec.signs_only:
+        failure = probability(log_pair_bound(probe, output_dim, request.n_points, _interval(request, eps)))
     return Plan(
         family=probe.family,
         output_dim=output_dim,
         eps=eps,
-        reduces=output_dim <= min(request.input_dim - 1, MAX_OUTPUT_DIM) if request.input_dim else None,
+        reduces=output_dim <= widest(probe) if request.input_dim else None,
         basis=basis,
         failure_probability=min(request.delta, failure),
+        nonzeros=nonzeros,
         note=" ".join(notes) or None,
     )
+
+
+def _most_pairs_note(request: PlanRequest, probe: Spec) -> str:
+    """Give the bound on one pair, for the family's default options."""
+    output_dim, eps = request.output_dim or max(1, probe.input_dim // 2), request.eps or 0.5
+    probe = _default_spec(probe.family, probe.input_dim, probe.output_dim, metric=probe.metric)
+    share = probability(log_pair_bound(probe, output_dim, 2, _interval(request, eps)))
+    note = f"On average, a share of at most {share:g} is outside eps {eps:g} at output_dim {output_dim}"
+    return f"Only most pairs are bounded. {note}."
 
 
 def _unproved(request: PlanRequest, family: str, basis: str, note: str) -> Plan:
@@ -145,7 +204,7 @@ def _check_size(probe: Spec, output_dim: int) -> tuple[bool, list[str]]:
     if output_dim > MAX_OUTPUT_DIM:
         return False, [f"No such projection can be made: output_dim can be at most {MAX_OUTPUT_DIM}."]
     try:
-        nbytes = matrix_bytes(_default_spec(probe.family, probe.metric, probe.input_dim, output_dim))
+        nbytes = matrix_bytes(_default_spec(probe.family, probe.input_dim, output_dim))
     except InvalidSpec as error:
         return False, [f"No such projection can be made: {error.detail}"]
     note = f"Its matrix takes {nbytes / 2**30:,.1f} GiB of memory, more than a service allows by default."
@@ -155,7 +214,7 @@ def _check_size(probe: Spec, output_dim: int) -> tuple[bool, list[str]]:
 def _stage(family: str, input_dim: int, output_dim: int) -> BoundParams | None:
     """Describe one stage of a chain, or return None if it cannot be made or has no bound."""
     try:
-        spec = _default_spec(family, "euclidean", input_dim, output_dim)
+        spec = _default_spec(family, input_dim, output_dim)
     except InvalidSpec:
         return None
     return bound_params(spec) if spec.basis in BOUNDS else None
@@ -165,7 +224,8 @@ def _one_stage_plan(request: PlanRequest, family: str) -> Plan:
     """Plan for one family of a chain alone, with its cost, so that the two can be compared."""
     alone = _family_plan(request.model_copy(update={"output_dim": None}), family)
     stage = alone.output_dim and _stage(family, request.input_dim or 1, alone.output_dim)
-    return alone.model_copy(update={"multiply_adds": _multiply_adds([stage]) if stage else None})
+    cost = _multiply_adds([stage._replace(nonzeros=alone.nonzeros)]) if stage else None
+    return alone.model_copy(update={"multiply_adds": cost})
 
 
 def _chain_plan(request: PlanRequest, first: str, second: str) -> Plan:
@@ -244,7 +304,7 @@ def _cheapest_stages(
 
 def _textbook_rules(request: PlanRequest) -> list[Rule]:
     """Answer the request with two well-known formulas, which apply to Euclidean distances of n points."""
-    if request.n_points is None or request.metric != "euclidean":
+    if request.n_points is None or request.metric != "euclidean" or CODECS[request.output_type].signs_only:
         return []
     log_n = math.log(request.n_points)
 

@@ -12,6 +12,17 @@ from isosketch.models.dimension import InfiniteSet, Manifold, SparseVectors, Sub
 
 _GRID_SHARE = 0.01  # the share of delta that is spent on the allowance for rounded entries
 
+CONDITIONS = {
+    "subspace": "The plan keeps the lengths in a subspace that passes through the origin. It also keeps the "
+    "distances in any shifted copy of that subspace.",
+    "union": "Every subspace of the union must pass through the origin. If they do not, add 1 to dim.",
+    "sparse": "The plan keeps the lengths of sparse vectors. To keep their distances, double nonzeros.",
+    "manifold": "The manifold must be compact, connected and smooth, with no boundary. The plan covers "
+    "straight-line distances, not distances along the manifold.",
+    "width": "The width must be that of the unit vectors between the set's points, not that of the points.",
+}
+"""What a plan requires of each kind of set."""
+
 
 class _Pieces(NamedTuple):
     """``exp(log_count)`` sets of unit vectors. Each has this Gaussian width and spans ``span`` dimensions."""
