@@ -16,7 +16,7 @@ from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.projector import Projector
 from isosketch.work import BLOCK_ENTRIES, Cost
 
-PLANNING_WORK = 20_000_000
+PLANNING_WORK = 100_000_000
 CHAIN_PLANNING_WORK = 2_000_000_000
 SIGNING_WORK = 10_000_000
 PAGE_WORK = 20_000_000

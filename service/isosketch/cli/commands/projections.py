@@ -29,8 +29,11 @@ def create(
     *,
     input_dim: Annotated[int | None, option("The width of the vectors.")] = None,
     n_points: Annotated[int | None, option("The corpus's size. With --eps, it sets output_dim.")] = None,
-    eps: Annotated[float | None, option("Prove that squared distances stay within 1 ± eps.")] = None,
+    eps: Annotated[float | None, option("Prove that distances stay within 1 ± eps.")] = None,
     delta: options.Delta = None,
+    distances: Annotated[
+        Literal["squared", "plain"] | None, option("The distances that eps bounds. Default: squared.")
+    ] = None,
     stage: Annotated[list[str] | None, option("A stage of a chain. Repeat for each.", metavar="REF")] = None,
     spec: Annotated[Path | None, option("A JSON file with a spec, as from `calibrate --save`.")] = None,
     name: NewName = None,
@@ -42,7 +45,7 @@ def create(
     """Store a projection in a service. The same spec always gets the same id."""
     from isosketch.cli import documents
 
-    target = given(n_points=n_points, eps=eps, delta=delta)
+    target = given(n_points=n_points, eps=eps, delta=delta, distances=distances)
     fields = spec_flags.given() | given(input_dim=input_dim, stages=stage or None)
     if spec is not None and (fields or target):
         others = flags([*spec_flags.given(), *given(input_dim=input_dim, stage=stage or None), *target])
