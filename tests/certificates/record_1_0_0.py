@@ -1,6 +1,7 @@
-"""The cases of ``issued_by_1_0_0.json``. That file was written by running this one under release 1.0.0."""
+"""The cases of ``issued_by_1_0_0.json``. This script wrote that file, given the URL of a 1.0.0 service."""
 
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -33,13 +34,12 @@ CASES = {
 }
 
 
-def record():
-    assert isosketch.__version__ == "1.0.0"
-    with isosketch.Client() as client:
+def record(url):
+    with isosketch.Client(url) as client:
         signed = {}
         for name, (fields, rows, options) in CASES.items():
             if "method" in fields:
-                projection = client.create(client.fit(ONE_COORDINATE, method="import").spec | fields)
+                projection = client.create(client.fit("import", ONE_COORDINATE).spec | fields)
             else:
                 projection = client.create(fields | {"input_dim": rows.shape[1], "seed": 1})
             signed[name] = client.certify(projection, rows, **options).jws
@@ -47,4 +47,4 @@ def record():
 
 
 if __name__ == "__main__":
-    record()
+    record(sys.argv[1])

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 from scipy.stats import binom
 
@@ -48,7 +47,7 @@ def test_codes_are_measured_by_a_float_query_against_every_other_code(fields, bl
     shares = [np.isin(one, other).mean() for one, other in zip(returned, true.argsort()[:, 1:11], strict=True)]
     assert measured.neighbors.recall == pytest.approx(np.mean(shares))
     assert measured.neighbors.search == "float_queries"
-    verify_vectors(certificate, [SOME[:70], csr_array(SOME[70:])])
+    verify_vectors(certificate, [SOME[:70], SOME[70:]])
 
 
 def test_sampled_pairs_of_codes_keep_the_order_of_query_and_code():
