@@ -10,6 +10,7 @@ from scipy.spatial.distance import pdist
 
 from isosketch import Client, Projector, sample
 from isosketch.certificates import signature
+from tests.certificates.record_1_0_0 import RECORDED, collapsed_rows
 from tests.support.command import run_command
 from tests.support.service import running_service
 
@@ -55,6 +56,33 @@ def test_the_services_certificate_and_a_local_one_measure_the_same(signed, servi
     assert run_command("show", signed["id"], "--json", url=service.url).json == signed
     shown = run_command("show", signed["id"], url=service.url).out
     assert all(part in shown for part in ("(signed)", "4,950", f"{ratios.max():.4f}", "recall@5", "Holds"))
+
+
+def test_codes_get_a_verdict_on_recall_that_verifies(service):
+    projection = service.create(input_dim=384, output_type="trellis", seed=7)["id"]
+    asked = "certify", "in.npy", "--projection", projection, "--save", "cert.json", "--recall"
+    assert "violated at recall 1" in run_command(*asked, 1, status=1, url=service.url).out
+    shown = run_command(*asked, 0.9, url=service.url).out
+    assert all(part in shown for part in ("holds at recall 0.9", "distance error", "99% intervals"))
+    checked = run_command("verify", "cert.json", "in.npy", "--json", url=service.url).json
+    assert (checked["verdict"], checked["notes"]) == ("holds", [])
+
+
+def test_project_writes_format_2_and_takes_plain_distances():
+    flags = "--output-dim", 128, "--seed", 7, "--certify", "cert.json", "--json"
+    assert run_command("project", "in.npy", "out.npy", *flags).json["certificate"]["format"] == 2
+    found = run_command("project", "in.npy", "out.npy", *flags, "--eps", 0.3, "--distances", "plain").json
+    assert found["certificate"]["plain_range"] == [0.7, 1.3]
+
+
+def test_verify_adds_notes_to_a_certificate_with_a_corrected_statement():
+    recorded = json.loads(RECORDED.read_text())
+    Path("cert.jws").write_text(recorded["signed"]["collapsed"])
+    Path("keys.json").write_text(json.dumps(recorded["keys"]))
+    np.save("in.npy", collapsed_rows())
+    shown = run_command("verify", "cert.jws", "in.npy", "--keys", "keys.json").out
+    assert "Note: This certificate set aside 79,401" in shown
+    assert "the verdict is violated" in shown
 
 
 def test_a_file_past_the_services_limits_is_certified_whole_and_said_to_be_unsigned(small_service):

@@ -1,4 +1,4 @@
-"""The examples of docs/beyond.md, run against a real service. Each test reads its script's variables."""
+"""The examples of the manual, run against a real service. Each test reads its script's variables."""
 
 import runpy
 from pathlib import Path
@@ -37,6 +37,13 @@ def test_chains_keep_mahalanobis_distance_and_a_planned_budget(served):
     assert found["with_pca"] > found["without"] + 0.1
     assert found["planned"].verdict == "holds"
     assert found["planned"].guarantee.failure_probability <= 0.01
+
+
+def test_clusters_of_certified_sketches_cost_about_the_same_on_the_vectors(served):
+    found = served("k_means")
+    assert found["certificate"].verdict == "holds"
+    assert found["on_sketches"] / found["on_vectors"] == pytest.approx(1, abs=found["certificate"].eps)
+    assert found["on_vectors"] < 1.05 * found["direct"]
 
 
 def test_cauchy_sketches_estimate_l1_distances_as_planned(served):

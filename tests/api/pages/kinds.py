@@ -25,10 +25,15 @@ KINDS = {
     "collapsed": ({"family": "sparse", "nonzeros": 1, "output_dim": 8}, np.eye(40, 384), {"eps": 0.5}),
     "all alike": ({"output_type": "bits"}, 10 + ROWS[:20] / 1000, {"eps": 0.5}),
     "one pair": ({}, ROWS[:2], {"eps": 0.6}),
-    "unresolved": ({}, np.array([ROWS[0], np.nextafter(ROWS[0], 1), ROWS[1], ROWS[1]]), {"eps": 0.6}),
+    "unresolved": ({}, np.vstack([ROWS, np.nextafter(ROWS[0], 1), ROWS[1]]), {"eps": 0.6}),
     "huge": ({}, ROWS * 1e36, {"eps": 0.6}),
     "tiny": ({}, ROWS * 1e-36, {"eps": 1e-9}),
     "identical rows": ({}, ROWS[[0, 0, 0]], {"eps": 0.6}),
+    "trellis": ({"output_type": "trellis", "center": [0.01] * 384}, ROWS, {"eps": 0.1, "recall": 0.3}),
+    "recall": ({"output_type": "int8", "metric": "cosine"}, ROWS, {"recall": 0.3}),
+    "plain": ({}, ROWS, {"eps": 0.3, "distances": "plain"}),
+    "signed draws": ({}, ROWS, {"eps": 0.6, "all_pairs_limit": 50, "sample_pairs": 2000, "format": 2}),
+    "proved bits": ({"output_type": "bits"}, ROWS, {"format": 2}),
     "no rows": ({}, ROWS[:0], {}),
 }
 

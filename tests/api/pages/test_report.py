@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from isosketch.api.pages import report
+from isosketch.certificates.signature import read_certificate
 from isosketch.certificates.summary import guarantee_sentence, verdict_sentence
-from isosketch.models.certificate import Certificate
 from tests.analysis.cases import certified, stored
 from tests.api.helpers import problem
 from tests.api.pages.kinds import KINDS, issue, report_path
@@ -28,7 +28,7 @@ def issued(service):
         certificate = issue(service, kind)
         response = service.http.get(report_path(certificate))
         assert response.status_code == 200, response.text
-        return Certificate.model_validate(certificate), response
+        return read_certificate(certificate), response
 
     return certificate_and_report
 
@@ -91,7 +91,7 @@ def test_every_kind_of_certificate_is_told_in_words_and_plots(issued, kind):
 @pytest.mark.parametrize(
     ("kind", "shown", "absent"),
     [
-        ("holds", ["Holds Over 19,900 pairs", "Theory: Beta law"], ["Recall", "sampled"]),
+        ("holds", ["Holds Over 19,900 pairs", "Theory: Beta law", "For k-means"], ["Recall", "sampled"]),
         ("violated", ["Violated In", "Outside the limit"], ["Holds"]),
         ("no eps", ["No verdict", "Theory: chi-square"], ["Holds", "outside the limit"]),
         ("sampled", ["Holds on a sample", "Worst distortion seen", "Share of all pairs outside"], []),
@@ -99,6 +99,12 @@ def test_every_kind_of_certificate_is_told_in_words_and_plots(issued, kind):
         ("bits", ["as bits", "Error of angles", "No theorem covers"], ["Theory:"]),
         ("l1", ["ratio compares the ℓ1 distance", "× 0.3 to × 1.7"], ["squared"]),
         ("chain", ["orthogonal then orthogonal", "Stage 2"], []),
+        ("trellis", ["Recall@10 is", "99% intervals held", "Query, code", "only simulated"], ["k-means"]),
+        ("recall", ["Holds Recall@10 is", "stored sketch was compared", "Largest rounding error"], []),
+        ("plain", ["ratio compares the distance", "× 0.7 to × 1.3", "at most 3.449 times"], ["squared"]),
+        ("signed draws", ["Holds on a sample", "signature seeded the draws"], ["steer"]),
+        ("proved bits", ["radians, except with a probability"], ["No theorem covers"]),
+        ("unresolved", ["Holds", "1 unresolved pair was set aside"], ["k-means"]),
         ("huge", ["original (× 10³⁶)"], []),
         ("identical rows", ["Nothing to check", "Identical pairs 3"], ["Holds", "Worst"]),
     ],
@@ -125,6 +131,13 @@ def test_the_histogram_draws_the_ratios_the_band_and_the_law_to_scale(issued):
     assert outside == pytest.approx(measured.violations / measured.pairs, rel=0.1)
     assert outside + histogram.area("area measured") == pytest.approx(1, abs=0.01)
     assert histogram.area("line theory") == pytest.approx(1, abs=0.01)
+
+
+def test_the_law_of_plain_ratios_has_their_spread(issued):
+    certificate, response = issued("plain")
+    x, y = drawings(response)[0].path("line theory")
+    assert np.trapezoid(y, x) == pytest.approx(1, abs=0.01)
+    assert np.trapezoid(y * (x - 1) ** 2, x) ** 0.5 == pytest.approx(certificate.measured.std_ratio, rel=0.1)
 
 
 def test_the_scatter_puts_each_pair_at_its_distances(issued):
