@@ -44,7 +44,9 @@ def test_codes_are_measured_by_a_float_query_against_every_other_code(fields, bl
     assert any("only simulated" in assumption for assumption in certificate.guarantee.assumptions)
 
     returned = projection.search(SOME, stored, k=11).indices[:, 1:]
-    shares = [np.isin(one, other).mean() for one, other in zip(returned, true.argsort()[:, 1:11], strict=True)]
+    shares = [
+        np.isin(one, other).mean() for one, other in zip(returned, true.argsort()[:, 1:11], strict=True)
+    ]
     assert measured.neighbors.recall == pytest.approx(np.mean(shares))
     assert measured.neighbors.search == "float_queries"
     verify_vectors(certificate, [SOME[:70], SOME[70:]])

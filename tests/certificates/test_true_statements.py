@@ -105,7 +105,9 @@ def test_draws_count_as_signed_only_with_a_trusted_signature_on_this_batch():
     ]:
         changed = certificate.model_copy(update={"draws": Draws(seeded_by="signature", jws=token)})
         with pytest.raises(VerificationFailed, match=message):
-            verify_signature(sign(changed.model_copy(update={"id": changed.content_id()}), KEY), KEY.public_jwk)
+            verify_signature(
+                sign(changed.model_copy(update={"id": changed.content_id()}), KEY), KEY.public_jwk
+            )
 
 
 @both_formats

@@ -18,7 +18,7 @@ from isosketch import Client, Projector, sample
 from isosketch.cli import options
 from isosketch.cli.options import MeasureFlags, ReadFlags, SpecFlags
 from isosketch.formats.options import ReadOptions
-from isosketch.models.certificate import CertifyOptions
+from isosketch.models.certificate_2 import CertifyRequest
 from isosketch.models.spec_fields import Metric, OutputType, SpecFields
 from tests.support.command import run_command
 from tests.support.redis import eventually
@@ -113,8 +113,8 @@ def test_a_note_says_why_pickled_ids_are_left_out():
 
 
 def test_the_flags_are_the_options_that_messages_name():
-    assert vars(ReadFlags()).keys() == {*ReadOptions.model_fields, "input_format"}
-    assert vars(MeasureFlags()).keys() == CertifyOptions.model_fields.keys()
+    assert vars(ReadFlags()).keys() == {*ReadOptions.model_fields, "input_format", "on_missing"}
+    assert vars(MeasureFlags()).keys() == CertifyRequest.model_fields.keys() - {"format"}
     not_flags = {"format", "input_dim", "matrix", "method", "stages"}
     assert vars(SpecFlags()).keys() == SpecFields.model_fields.keys() - not_flags
     assert (options.Metric, options.OutputType) == (Metric, OutputType)

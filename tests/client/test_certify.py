@@ -1,5 +1,6 @@
 """The format and the options that ``certify`` asks for."""
 
+import httpx
 import pytest
 
 from isosketch import sample
@@ -7,16 +8,14 @@ from isosketch.certificates.signature import verify_signature
 from isosketch.errors import InvalidOption
 
 ROWS = sample.load()[:60]
+UNKNOWN = {"type": "urn:isosketch:problem:invalid-option", "title": "Invalid option", "status": 422}
 
 
 def as_release_1_0_0(request, send):
     """That release refuses the first option that it does not know. The real service answers all else."""
     for name in request.url.params:
         if name in ("recall", "distances", "format"):
-            import httpx
-
-            error = InvalidOption(f"unknown option {name!r}", option=name)
-            return httpx.Response(422, json=error.problem_document())
+            return httpx.Response(422, json=UNKNOWN | {"detail": f"unknown option {name!r}", "option": name})
     return send()
 
 

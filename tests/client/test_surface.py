@@ -10,7 +10,7 @@ import pytest
 
 from isosketch import AsyncClient, Client
 from isosketch.models.calibration import CalibrateOptions
-from isosketch.models.certificate import CertifyOptions
+from isosketch.models.certificate_2 import CertifyRequest
 from isosketch.models.dimension import PlanRequest
 from isosketch.models.operations import FitOptions, PrivacyOptions
 from isosketch.models.spec_fields import SpecFields
@@ -51,7 +51,7 @@ def test_mypy_flags_wrong_calls_and_accepts_right_ones(tmp_path):
     ("method", "model"),
     [
         ("create", SpecFields),
-        ("certify", CertifyOptions),
+        ("certify", CertifyRequest),
         ("plan", PlanRequest),
         ("calibrate", CalibrateOptions),
         ("fit", FitOptions),

@@ -65,7 +65,7 @@ class FileCertifier:
                 batch = gather(self._held, self._job.spec.input_dim)
                 self._held = [Chunk(batch)]
                 try:
-                    asked = self._options.model_dump(exclude_unset=True)
+                    asked = self._options.model_dump(exclude_unset=True, exclude={"format"})
                     return self._signer.client.certify(self._signer.projection, batch, **asked)
                 except LimitExceeded as error:
                     self._measure_here(error.detail)

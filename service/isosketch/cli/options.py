@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from isosketch.client import Client
     from isosketch.formats.files import Source
     from isosketch.formats.options import WriteOptions
+    from isosketch.models.certificate_2 import CertifyRequest
 
 # These repeat models/spec_fields.py, so that --help does not wait for pydantic. A test compares them.
 Metric = Literal["euclidean", "cosine", "l1"]
@@ -199,11 +200,18 @@ class ProjectionFlags(SpecFlags):
 @dataclass(frozen=True)
 class MeasureFlags(FlagGroup):
     eps: Annotated[float | None, _measure("Check that squared distances stay within 1 ± eps.")] = None
+    recall: Annotated[float | None, _measure("Check that search finds this share of neighbours.")] = None
     neighbors: Annotated[int | None, _measure("Also measure the recall of this many neighbours.")] = None
+    distances: Annotated[Literal["squared", "plain"] | None, _measure("Which distances eps bounds.")] = None
     n_points: Annotated[int | None, _measure("State the guarantee for a corpus of this size.")] = None
     delta: Annotated[float | None, _measure("The allowed failure probability. Default: 0.01.")] = None
     all_pairs_limit: Annotated[int | None, _measure("With more rows, sample pairs. Default: 20,000.")] = None
     sample_pairs: Annotated[int | None, _measure("How many pairs to sample. Default: 250,000.")] = None
+
+    def request(self) -> "CertifyRequest":
+        from isosketch.models.certificate_2 import CertifyRequest
+
+        return CertifyRequest.parse(self.given() | {"format": 2})
 
 
 FORMAT_HELP = f"One of {', '.join(FORMATS)}. Default: by the file's extension."

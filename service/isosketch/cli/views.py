@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from isosketch.certificates.summary import guarantee_sentence, verdict_sentence
+from isosketch.certificates.summary import asked_for, guarantee_sentence, verdict_sentence
 from isosketch.cli.terminal import facts, print_json, say, table
 from isosketch.client import Name, Projection, StoredCertificate
 from isosketch.models.calibration import Calibration
 from isosketch.models.certificate import Certificate, Measured
+from isosketch.models.certificate_2 import Measured2
 from isosketch.models.dimension import PlanResult
 
 Result = TypeVar("Result", Certificate, PlanResult, Calibration)
@@ -79,9 +80,16 @@ def _figures(measured: Measured) -> list[tuple[str, object]]:
         ]
     if recall := measured.neighbors:
         rows.append((f"recall@{recall.neighbors}", f"{recall.recall:.3f} ± {recall.standard_error:.3f}"))
-    for field in "cosine_error", "inner_product_error", "angle_error":
-        if errors := getattr(measured, field):
-            rows.append((field.replace("_", " "), f"rms {errors.rms:.4f}, worst {errors.max_abs:.4f}"))
+    for field in "cosine_error", "inner_product_error", "angle_error", "distance_error":
+        if errors := getattr(measured, field, None):
+            rows.append((field.replace("_", " "), f"rms {errors.rms:.4g}, worst {errors.max_abs:.4g}"))
+    if isinstance(measured, Measured2):
+        if found := measured.intervals:
+            rows.append(
+                (f"{found.confidence:.0%} intervals", f"held for {found.held:,} of {found.pairs:,} pairs")
+            )
+        if measured.rounding_error is not None:
+            rows.append(("rounding error", measured.rounding_error))
     return rows
 
 
@@ -92,7 +100,7 @@ def show_certificate(certificate: Certificate) -> None:
             ("projection", f"{certificate.projection_id} ({outline(certificate.spec)})"),
             ("vectors", f"{certificate.n_vectors:,}"),
             *_figures(certificate.measured),
-            ("verdict", certificate.verdict and f"{certificate.verdict} at eps {certificate.eps:g}"),
+            ("verdict", certificate.verdict and f"{certificate.verdict} at {asked_for(certificate)}"),
         ]
     )
     say()

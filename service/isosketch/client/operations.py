@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 import httpx
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, RootModel, ValidationError
 
 from isosketch.batch import append_row, shaped_like
 from isosketch.client import batches
@@ -32,7 +32,8 @@ from isosketch.client.steps import Steps, compute, operation
 from isosketch.errors import Conflict, InvalidOption, InvalidSpec, quote
 from isosketch.models.base import invalid
 from isosketch.models.calibration import Calibration
-from isosketch.models.certificate import Certificate, CertifyOptions
+from isosketch.models.certificate import Certificate
+from isosketch.models.certificate_2 import AnyCertificate, CertifyRequest
 from isosketch.models.dimension import Distances, InfiniteSet, PlanResult, Target
 from isosketch.models.operations import DistanceEstimates, Privacy, Reconstruction, RecoveryMethod, Release
 from isosketch.models.resources import Info, Name, Projection, Ref, Status, StoredCertificate
@@ -51,6 +52,9 @@ _SAMPLE_ADVICE = "Pass a random sample of the rows."
 class _Unlisted(TypedDict):
     """Keywords that a method does not name. A type checker flags them. At run time the service judges them,
     so a caller can still use an option that only a later release knows."""
+
+
+_Certificate = RootModel[AnyCertificate]
 
 
 class _Page(BaseModel):
@@ -420,11 +424,14 @@ class Operations:
         vectors: Any,
         *,
         eps: float | None = None,
+        recall: float | None = None,
         neighbors: int | None = None,
+        distances: Distances | None = None,
         n_points: float | None = None,
         delta: float | None = None,
         all_pairs_limit: int | None = None,
         sample_pairs: int | None = None,
+        format: int | None = None,
         signed: bool = True,
         store: bool = True,
         **unlisted: Unpack[_Unlisted],
@@ -435,11 +442,14 @@ class Operations:
             ref: The projection.
             vectors: Rows of shape (n, input_dim). The certificate covers all of them.
             eps: Give a verdict on whether every squared distance stays within a factor of 1 ± eps.
-            neighbors: Also measure the recall of this many nearest neighbours.
+            recall: Give a verdict on whether a search finds this share of the true nearest neighbours.
+            neighbors: Measure the recall of this many nearest neighbours. With ``recall``, the default is 10.
+            distances: With ``"plain"``, ``eps`` bounds distances that are not squared.
             n_points: State the theorem's guarantee for a corpus of this size. The default is n.
             delta: The allowed failure probability. The default is 0.01.
             all_pairs_limit: With more rows than this, pairs are sampled. The default is 20,000.
             sample_pairs: How many pairs to sample. The default is 250,000.
+            format: The certificate's format. The default is 2, or 1 if the service knows no other.
             signed: If False, measure in this process. That takes any number of rows, and nobody signs.
             store: If False, the service keeps no copy of a certificate that it signs.
 
@@ -459,7 +469,8 @@ class Operations:
         """
         keywords = dict(unlisted, eps=eps, neighbors=neighbors, n_points=n_points, delta=delta)
         keywords.update(all_pairs_limit=all_pairs_limit, sample_pairs=sample_pairs)
-        options = CertifyOptions.parse(without_none(keywords))
+        keywords.update(recall=recall, distances=distances, format=2 if format is None else format)
+        options = CertifyRequest.parse(without_none(keywords))
         batch = yield from batch_of(vectors)
         if not signed:
             yield from _load_engine()
@@ -469,12 +480,21 @@ class Operations:
         advice = "A certificate must cover all rows together. Pass signed=False to measure in this process."
         path, query = f"{projection_path(ref)}/certify", options.model_dump(exclude_unset=True)
         query |= {} if store else {"store": False}
-        return read(Certificate, (yield from send_whole(self._session, path, query, batch, advice)))
+        try:
+            response = yield from send_whole(self._session, path, query, batch, advice)
+        except InvalidOption as error:
+            # Release 1.0.0 does not know the option, and issues only format 1.
+            if error.context.get("option") != "format" or format == 2 or options.needs_format_2:
+                raise
+            del query["format"]
+            response = yield from send_whole(self._session, path, query, batch, advice)
+        return read(_Certificate, response).root
 
     @operation
     def certificate(self, certificate_id: str) -> Steps[Certificate]:
         """Return a stored certificate, or raise ``NotFound`` if the service does not have it."""
-        return self._session.call(Certificate, "GET", f"/v1/certificates/{segment(certificate_id)}")
+        path = f"/v1/certificates/{segment(certificate_id)}"
+        return (yield from self._session.call(_Certificate, "GET", path)).root
 
     @operation
     def certificates(self) -> Steps[list[StoredCertificate]]:

@@ -49,7 +49,7 @@ _SPARSE = _ValueCost(prepare_ns=30, product_ns=1 / 2, l1_ns=6, nbytes=48)
 _SKETCH = _ValueCost(prepare_ns=2, product_ns=1 / 24, l1_ns=4, nbytes=20)
 _SETUP_NS, _ROW_NS, _WHITENING_WEIGHT_NS = 10_000_000, 50, 1 / 25
 _PAIR_NS, _L1_PAIR_NS, _SIMILARITY_PAIR_NS = 6, 50, 40
-_CODE_PAIR_NS, _CODE_LISTED_PAIR_NS, _CODE_PAIR_BYTES = 30, 8000, 48
+_CODE_PAIR_NS, _CODE_LISTED_PAIR_NS, _CODE_PAIR_BYTES = 30, 15_000, 48
 _SETUP_BYTES, _WHITENED_VALUE_BYTES = 10 << 20, 32
 _SAMPLED_PAIR_BYTES, _RATIO_BYTES, _TILE_PAIR_BYTES = 64, 16, 48
 
@@ -238,7 +238,7 @@ def measure_cost(
         tiled_pair_ns += _L1_PAIR_NS + value.l1_ns * width + _SKETCH.l1_ns * output_dim
     if codes:
         # The queries are projected again for each tile.
-        listed_pair_ns += _CODE_LISTED_PAIR_NS + query_ns
+        listed_pair_ns += _CODE_LISTED_PAIR_NS + 2 * query_ns
         tiled_pair_ns += _CODE_PAIR_NS + query_ns / block
     pairs_ns = count * (listed_pair_ns if sampled else tiled_pair_ns)
     work = _SETUP_NS + n_rows * row_ns + min(count, SCATTER_PAIRS) * listed_pair_ns + pairs_ns

@@ -28,13 +28,12 @@ def certify(
     signed: options.Signed = None,
     reading: options.ReadFlags,
 ) -> None:
-    """Measure how a projection changes the distances in a dataset. Exits with 1 if --eps is violated."""
+    """Measure how a projection changes the distances in a dataset. Exits with 1 on a violation."""
     from isosketch.cli import documents, jobs, views
     from isosketch.cli.certifier import FileCertifier
     from isosketch.formats.atomic import check_output
-    from isosketch.models.certificate import CertifyOptions
 
-    measure = CertifyOptions.parse(measuring.given())
+    measure = measuring.request()
     inputs = [vectors, choice.spec] if choice.spec else [vectors]
     folder = check_output(save, inputs).parent if save else None
     with (
@@ -70,6 +69,7 @@ def verify(
 
     Exits with 1 if anything differs, and also if the certificate is genuine but violated.
     """
+    from isosketch.certificates.corrections import corrections
     from isosketch.certificates.signature import read_certificate
     from isosketch.cli import documents, views
 
@@ -81,8 +81,9 @@ def verify(
         certificate = read_certificate(documents.read_bytes(cert))
         if not no_signature:
             _check_signature(certificate, keys, service)
+        notes = corrections(certificate)
         if vectors is not None:
-            _check_vectors(certificate, vectors, spec, reading)
+            notes += _check_vectors(certificate, vectors, spec, reading)
     except VerificationFailed as error:
         if as_json:
             terminal.print_json({"verified": False, "detail": error.detail})
@@ -91,13 +92,15 @@ def verify(
     if as_json:
         checked = {"signature_checked": not no_signature, "vectors_checked": vectors is not None}
         subject = certificate.model_dump(include={"id", "projection_id", "n_vectors", "eps", "verdict"})
-        terminal.print_json({"verified": True} | checked | subject)
+        terminal.print_json({"verified": True} | checked | subject | {"notes": notes})
     else:
         views.show_certificate(certificate)
         terminal.say()
         signature = "not checked" if no_signature else f"valid, by a key of {keys or 'the service'}"
         figures = f"{vectors} gives these digests and figures" if vectors else "not checked"
         terminal.facts([("signature", signature), ("vectors", figures)])
+        for note in notes:
+            terminal.say(f"Note: {note}")
     if certificate.verdict == "violated":
         raise VerificationFailed("the certificate passed its checks, but its verdict is violated")
 
@@ -119,7 +122,7 @@ def _check_signature(certificate: "Certificate", keys: Path | None, service: opt
 
 def _check_vectors(
     certificate: "Certificate", vectors: Path, spec: Path | None, reading: options.ReadFlags
-) -> None:
+) -> list[str]:
     from isosketch.certificates.recompute import verify_vectors
     from isosketch.cli import documents
     from isosketch.cli.datasets import open_dataset
@@ -133,4 +136,4 @@ def _check_vectors(
         )
     input_dim = certificate.spec.get("input_dim")
     with open_dataset(vectors, reading, input_dim if isinstance(input_dim, int) else None) as dataset:
-        verify_vectors(certificate, (chunk.vectors for chunk in dataset.chunks("Checking")), parts)
+        return verify_vectors(certificate, (chunk.vectors for chunk in dataset.chunks("Checking")), parts)

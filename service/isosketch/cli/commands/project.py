@@ -40,9 +40,8 @@ def project(
     from isosketch.cli.certifier import FileCertifier
     from isosketch.formats.atomic import check_output
     from isosketch.formats.files import open_output
-    from isosketch.models.certificate import CertifyOptions
 
-    measure = CertifyOptions.parse(measuring.given())
+    measure = measuring.request()
     inputs = [source, choice.spec] if choice.spec else [source]
     written = check_output(target, inputs)
     if certify is None and (unused := [*measuring.given(), *given(signed=signed)]):
