@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from isosketch import Client, Projector, Spec, sample
+from isosketch import Client, Projector, Spec, linalg, sample
 from isosketch.api.limits import costs
 from isosketch.errors import InvalidBatch, InvalidOption, InvalidSpec
 from tests.api.helpers import problem, rows
@@ -75,6 +75,22 @@ def test_codes_are_reconstructed_around_their_center(client):
         client.reconstruct(projection, np.full_like(codes, 255))
     with pytest.raises(InvalidOption, match="use least_norm"):
         client.reconstruct(projection, codes, "sparse")
+
+
+def test_what_cannot_use_codes_refuses_them_by_name(client):
+    projection = client.create(SPEC)
+    with pytest.raises(InvalidSpec, match="No theorem here bounds the distances between trellis codes"):
+        client.create(SPEC, target={"n_points": 100, "eps": 0.5})
+    with pytest.raises(InvalidOption, match="trellis codes for all pairs"):
+        client.plan(n_points=100, eps=0.5, output_type="trellis")
+    with pytest.raises(InvalidOption, match="found euclidean and trellis"):
+        client.project_private(projection, ROWS, privacy_epsilon=1, privacy_delta=1e-6, clip_norm=1)
+    with pytest.raises(InvalidSpec, match="trellis needs a family with a seed"):
+        client.fit("pca", ROWS, output_dim=16, output_type="trellis")
+    with pytest.raises(InvalidSpec, match="found euclidean and trellis"):
+        linalg.randomized_svd(ROWS, SPEC, 2)
+    with pytest.raises(InvalidSpec, match="found euclidean and trellis"):
+        linalg.sketch_rows(ROWS, SPEC)
 
 
 @pytest.mark.parametrize("name", ["center.npy", "center.csv", "center.json"])

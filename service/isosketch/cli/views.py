@@ -131,9 +131,10 @@ def show_stored_certificates(stored: list[StoredCertificate], as_json: bool) -> 
 
 
 def show_plan(result: PlanResult) -> None:
-    fields = ["family", "output_dim", "eps", "reduces", "basis", "multiply_adds"]
-    if all(plan.multiply_adds is None for plan in result.plans):
-        fields.pop()
+    fields = ["family", "output_dim", "eps", "reduces", "basis"]
+    for field in ("nonzeros", "multiply_adds"):
+        if any(getattr(plan, field) for plan in result.plans):
+            fields.append(field)
     table(fields, [[getattr(plan, field) for field in fields] for plan in result.plans])
     for plan in result.plans:
         if plan.stages:
@@ -146,7 +147,7 @@ def show_plan(result: PlanResult) -> None:
         table(["textbook rule", "output_dim", "eps", "formula"], rules)
     say()
     say(f"eps bounds {result.distances} distances, with a failure probability of at most {result.delta:g}.")
-    say("A dash means that nothing is proved.")
+    say("A dash for output_dim or eps means that nothing is proved.")
     if result.width is not None:
         say(f"Gaussian width: at most {result.width:g}.")
     # A note that several plans share is printed once, after all their names.

@@ -19,6 +19,7 @@ _SET_HELP = (
     "or manifold,dim=2,volume=50,reach=1 or width,width=4."
 )
 _DISTANCES_HELP = "The distances that eps bounds. Default: squared."
+_OUTPUT_TYPE_HELP = "How sketches are stored. For bits, eps is an angle's error in radians. Default: float32."
 
 
 @app.command()
@@ -34,6 +35,7 @@ def plan(
     distances: Annotated[Literal["squared", "plain"] | None, option(_DISTANCES_HELP)] = None,
     family: Annotated[str | None, option("Plan for this family only.")] = None,
     metric: Annotated[options.Metric | None, option("The distance to keep. Default: euclidean.")] = None,
+    output_type: Annotated[options.OutputType | None, option(_OUTPUT_TYPE_HELP)] = None,
     stages: Annotated[str | None, option("Plan a chain of two families, such as sparse,gaussian.")] = None,
     as_json: options.AsJson = False,
     service: options.ServiceFlags,
@@ -47,7 +49,7 @@ def plan(
 
     budget = given(eps=eps, output_dim=output_dim, delta=delta, distances=distances)
     subject = given(n_points=n_points, set=infinite_set and _parse_set(infinite_set), family=family)
-    subject |= given(metric=metric, stages=stages and stages.split(","))
+    subject |= given(metric=metric, output_type=output_type, stages=stages and stages.split(","))
     if sample is None:
         if unused := reading.given().keys() - {"input_dim"}:
             raise InvalidOption(f"{flags(sorted(unused))}: there is no file to read")
