@@ -5,7 +5,7 @@ import os
 
 import threadpoolctl
 
-from benchmarks import codes, library, memory, service
+from benchmarks import codes, corpus, library, memory, service
 from benchmarks.measure import HEADER
 from isosketch.sketch.kernels.compile import AVX2, AVX512
 
@@ -13,6 +13,7 @@ PARTS = {
     "projection": library.projection,
     "codes": codes.codes,
     "certificate": library.certificate,
+    "spot-check": corpus.spot_check,
     "requests": service.requests,
     "mlserver": service.mlserver,
     "cores": service.cores,

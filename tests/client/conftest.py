@@ -6,7 +6,6 @@ import pytest
 
 from isosketch import AsyncClient, Client
 from isosketch.client import session
-from tests.support.service import running_service
 
 
 class Tap(httpx.BaseTransport, httpx.AsyncBaseTransport):
@@ -78,10 +77,3 @@ def client(connect, service):
 def name(request):
     """A name that no other test uses."""
     return f"name-{id(request.node):x}"
-
-
-@pytest.fixture(scope="session")
-def small_service(tmp_path_factory):
-    limits = {"max_rows": 50, "max_body_bytes": 20_000, "max_answer_bytes": 30_000}
-    with running_service(tmp_path_factory.mktemp("small"), **limits) as running:
-        yield running

@@ -9,6 +9,7 @@ from typing import Any
 
 from isosketch.analysis.theory.statements import format_1_guarantee
 from isosketch.batch import Batch, as_batch
+from isosketch.certificates import spot_check
 from isosketch.certificates.corrections import has_uncorrected_bounds, set_many_pairs_aside
 from isosketch.certificates.issue import StreamCertifier
 from isosketch.certificates.signature import require_same
@@ -50,16 +51,11 @@ def verify_vectors(
         InvalidInput: A chunk is not a valid batch, or a stored matrix is missing from ``parts``.
     """
     projector = _projector(certificate, parts or NO_PARTS)
+    if isinstance(certificate, Certificate2) and certificate.corpus:
+        recomputed = spot_check.recompute(projector, certificate, _checked(batches, projector.spec))
+        return require_same_figures(certificate, recomputed)
     with StreamCertifier(projector, certificate.options, directory, certificate.input_form) as stream:
-        for batch in map(as_batch, batches):
-            checkpoint()
-            if not batch.shape[0]:
-                continue
-            if batch.shape[1] != projector.spec.input_dim:
-                raise VerificationFailed(
-                    f"these are other vectors: they have {batch.shape[1]} values each, "
-                    f"but the certified vectors have {projector.spec.input_dim}"
-                )
+        for batch in _checked(batches, projector.spec):
             stream.add(batch, projector.project(batch))
         if stream.n_vectors != certificate.n_vectors:
             raise VerificationFailed(
@@ -87,6 +83,20 @@ def _with_uncorrected_bounds(certificate: Certificate, projector: Projector) -> 
     asked = found.n_points, certificate.eps, found.delta
     guarantee = format_1_guarantee(projector.spec, stages, *asked, corrected=False)
     return certificate.model_copy(update={"guarantee": guarantee})
+
+
+def _checked(batches: Iterable[Batch], spec: Spec) -> Iterator[Batch]:
+    """The chunks that have rows. Rows of another width cannot be the certified ones."""
+    for batch in map(as_batch, batches):
+        checkpoint()
+        if not batch.shape[0]:
+            continue
+        if batch.shape[1] != spec.input_dim:
+            raise VerificationFailed(
+                f"these are other vectors: they have {batch.shape[1]} values each, "
+                f"but the certified vectors have {spec.input_dim}"
+            )
+        yield batch
 
 
 def require_same_figures(certificate: Certificate, recomputed: Certificate) -> list[str]:
@@ -122,6 +132,8 @@ def _claims(certificate: Certificate) -> dict[str, Any]:
     """The fields that the vectors determine. Prose is left out, because a later release may reword it."""
     claims = certificate.model_dump(mode="json", exclude={"id", "issued_at", "jws", "warnings"})
     del claims["guarantee"]["assumptions"]
+    if claims.get("corpus"):
+        del claims["corpus"]["assumptions"]
     if histogram := claims["measured"].get("histogram"):
         # A ratio that crosses an edge changes two counts, but only one running total.
         histogram["counts"] = [float(total) for total in accumulate(histogram["counts"])]

@@ -5,6 +5,7 @@ opens no file and fetches nothing.
 """
 
 import base64
+import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -27,6 +28,8 @@ from isosketch.models.certificate_2 import Certificate2
 ALGORITHM = "EdDSA"
 MEDIA_TYPE = "isosketch-certificate+json"
 DRAWS_TYPE = "isosketch-draws+json"
+COMMITMENT_TYPE = "isosketch-commitment+json"
+_COMMITTED_FIELDS = ("projection_id", "input_form", "options", "shards", "sample_rows")
 
 Document = bytes | str | Mapping[str, Any] | Certificate
 
@@ -138,6 +141,12 @@ def draws_statement(projection_id: str, input_sha256: str) -> bytes:
     return rfc8785.dumps({"projection_id": projection_id, "input_sha256": input_sha256})
 
 
+def commitment_statement(fields: Mapping[str, Any]) -> bytes:
+    """What a service signs to seed the draws from a corpus. A digest stands for the many shards."""
+    commitment = rfc8785.dumps({name: fields[name] for name in _COMMITTED_FIELDS})
+    return rfc8785.dumps({"commitment_sha256": hashlib.sha256(commitment).hexdigest()})
+
+
 def read_certificate(document: Document) -> Certificate:
     """Read a certificate, and check that it agrees with its own ``id`` and with the payload of its ``jws``.
 
@@ -194,8 +203,15 @@ def verify_signature(document: Document, trusted: Mapping[str, Any]) -> Certific
     if check_token(certificate.jws, MEDIA_TYPE, trusted) != certificate.payload():
         raise VerificationFailed("the certificate differs from the one that was signed")
     if isinstance(certificate, Certificate2) and certificate.draws and certificate.draws.jws:
-        statement = draws_statement(certificate.projection_id, certificate.input_sha256)
-        if check_token(certificate.draws.jws, DRAWS_TYPE, trusted) != statement:
+        if certificate.corpus:
+            fields = certificate.to_dict()
+            typ, statement = COMMITMENT_TYPE, commitment_statement(fields | fields["corpus"])
+        else:
+            typ, statement = (
+                DRAWS_TYPE,
+                draws_statement(certificate.projection_id, certificate.input_sha256 or ""),
+            )
+        if check_token(certificate.draws.jws, typ, trusted) != statement:
             raise VerificationFailed("the signature that seeded the draws is for another batch")
     return certificate
 

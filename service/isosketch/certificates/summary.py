@@ -7,7 +7,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decima
 
 from isosketch.certificates.corrections import is_whitened
 from isosketch.models.certificate import Certificate, SampleBound
-from isosketch.models.certificate_2 import Certificate2, Guarantee2, Measured2
+from isosketch.models.certificate_2 import Certificate2, Guarantee2, Measured2, SpotCheck
 
 # The name of each distance when it is squared, and when it is plain.
 _DISTANCE_NAMES = {
@@ -56,6 +56,12 @@ def verdict_sentence(certificate: Certificate) -> str:
         parts += _recall_sentences(certificate)
     if certificate.eps is not None or not parts:
         parts += _distortion_sentences(certificate)
+    if corpus := spot_check_of(certificate):
+        share, confidence = wrong_sketch_percents(corpus)
+        parts.append(
+            f"the service checked {corpus.checked_rows:,} of {certificate.n_vectors:,} rows, drawn at "
+            f"random. With {confidence} confidence, at most {share} of all rows have a wrong sketch."
+        )
     if certificate.verdict == "holds_on_sample" and not _has_signed_draws(certificate):
         parts.append("this assumes that nobody changed the batch to steer the sample.")
     if is_whitened(certificate):
@@ -63,6 +69,15 @@ def verdict_sentence(certificate: Certificate) -> str:
     if certificate.verdict:
         parts[0] = f"{HEADLINES[certificate.verdict]}: {parts[0]}"
     return " ".join(part[0].upper() + part[1:] for part in parts)
+
+
+def spot_check_of(certificate: Certificate) -> SpotCheck | None:
+    return certificate.corpus if isinstance(certificate, Certificate2) else None
+
+
+def wrong_sketch_percents(corpus: SpotCheck) -> tuple[str, str]:
+    """The bound on the share of wrong sketches, rounded up, and its confidence, rounded down."""
+    return _at_most(corpus.max_wrong_sketch_fraction), _percent(corpus.confidence, ROUND_FLOOR, digits=12)
 
 
 def _target_recall(certificate: Certificate) -> float | None:

@@ -45,8 +45,8 @@ _measure = functools.partial(option, rich_help_panel="Certificate")
 AsJson = Annotated[bool, option("Print the result as JSON.", "--json")]
 Delta = Annotated[float | None, option("The allowed failure probability. Default: 0.01.")]
 _SIGNED_HELP = (
-    "Require the service's signature, or measure here without one. "
-    "Default: signed if there is a service and the file fits in one request."
+    "Require the service's signature, or measure here without one. A large input is signed after a spot "
+    "check. Default: signed if there is a service and the input fits in one request."
 )
 Signed = Annotated[bool | None, _measure(_SIGNED_HELP, "--signed/--unsigned")]
 

@@ -16,8 +16,10 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import BaseModel, RootModel, ValidationError
 
 from isosketch.batch import append_row, shaped_like
+from isosketch.certificates.commitment import CommittedCorpus, Committer
 from isosketch.client import batches
 from isosketch.client.batches import batch_of, send_split, send_whole
+from isosketch.client.corpus import commit, spot_check
 from isosketch.client.distances import distances
 from isosketch.client.session import (
     JsonObject,
@@ -33,7 +35,8 @@ from isosketch.errors import Conflict, InvalidOption, InvalidSpec, quote
 from isosketch.models.base import invalid
 from isosketch.models.calibration import Calibration
 from isosketch.models.certificate import Certificate
-from isosketch.models.certificate_2 import AnyCertificate, CertifyRequest
+from isosketch.models.certificate_2 import AnyCertificate, Certificate2, CertifyRequest
+from isosketch.models.corpus import check_corpus_options
 from isosketch.models.dimension import Distances, InfiniteSet, PlanResult, Target
 from isosketch.models.operations import DistanceEstimates, Privacy, Reconstruction, RecoveryMethod, Release
 from isosketch.models.resources import Info, Name, Projection, Ref, Status, StoredCertificate
@@ -477,7 +480,7 @@ class Operations:
             from isosketch.client.local import certify_unsigned
 
             return (yield from certify_unsigned(self._session, ref, batch, options))
-        advice = "A certificate must cover all rows together. Pass signed=False to measure in this process."
+        advice = "Call certify_corpus for a spot check, or pass signed=False to measure in this process."
         path, query = f"{projection_path(ref)}/certify", options.model_dump(exclude_unset=True)
         query |= {} if store else {"store": False}
         try:
@@ -489,6 +492,62 @@ class Operations:
             del query["format"]
             response = yield from send_whole(self._session, path, query, batch, advice)
         return read(_Certificate, response).root
+
+    @operation
+    def certify_corpus(
+        self,
+        /,
+        ref: Ref,
+        vectors: Any,
+        sketches: Any = None,
+        *,
+        eps: float | None = None,
+        distances: Distances | None = None,
+        n_points: float | None = None,
+        delta: float | None = None,
+        all_pairs_limit: int | None = None,
+        sample_pairs: int | None = None,
+        store: bool = True,
+        **unlisted: Unpack[_Unlisted],
+    ) -> Steps[Certificate2]:
+        """Get one signed certificate for any number of rows, by a spot check of up to 20,000 of them.
+
+        The rows are read twice, a chunk at a time. The keywords are as in ``certify``.
+
+        Args:
+            ref: The projection. A name is resolved once for the whole call.
+            vectors: An array, a memory map or a sparse matrix. For a corpus in shards, pass a list of those,
+                or a function that returns an iterator of them.
+            sketches: The sketches that you stored, in the same shards. Without them, the service projects
+                every row.
+
+        Returns:
+            The certificate. Its verdict is "holds_on_sample" at best, and ``corpus`` bounds the share of rows
+            with a wrong sketch.
+
+        Raises:
+            InvalidOption: An option is out of range, or ``vectors`` can be read only once.
+            InvalidBatch: A row cannot be projected, a drawn row has a wrong sketch, or there are no rows.
+
+        Example:
+            >>> import isosketch, isosketch.sample
+            >>> vectors = isosketch.sample.load()
+            >>> with isosketch.Client() as client:
+            ...     projection = client.create(input_dim=384, output_dim=192, seed=42)
+            ...     certificate = client.certify_corpus(projection, [vectors[:600], vectors[600:]], eps=0.5)
+            >>> certificate.n_vectors, certificate.verdict
+            (1000, 'holds_on_sample')
+        """
+        keywords = dict(unlisted, eps=eps, distances=distances, n_points=n_points, delta=delta)
+        keywords.update(all_pairs_limit=all_pairs_limit, sample_pairs=sample_pairs)
+        options = CertifyRequest.parse(without_none(keywords))
+        check_corpus_options(options)
+        projection_id = yield from self._id_of(ref)
+        with Committer() as committer:
+            # The command and the Spark adapter build the trees themselves.
+            if not isinstance(vectors, CommittedCorpus):
+                vectors = yield from commit(self._session, projection_id, committer, vectors, sketches)
+            return (yield from spot_check(self._session, projection_id, vectors, options, store))
 
     @operation
     def certificate(self, certificate_id: str) -> Steps[Certificate]:

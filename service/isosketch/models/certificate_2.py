@@ -126,7 +126,33 @@ class Draws(Extensible):
     seeded_by: Literal["signature", "data"]
     """Only the service can compute its `signature`. Anyone who has the `data` can predict those draws."""
     jws: str | None = None
-    """The service's signature on the projection's id and the input's digest."""
+    """The service's signature on the projection's id and the input's digest, or on a corpus's commitment."""
+
+
+class Shard(JsonModel):
+    """Consecutive rows of a corpus, such as one file."""
+
+    n_vectors: Annotated[int, Field(ge=1), WHOLE]
+    root: Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
+    """The root of the Merkle tree (RFC 9162) whose leaves are the rows with their sketches."""
+
+
+class SpotCheck(Extensible):
+    """The corpus that the caller committed to, and what the rows drawn from it show about all of it."""
+
+    shards: list[Shard]
+    sample_rows: int
+    """The number of draws. They are with replacement."""
+    checked_rows: int
+    """The number of different rows that were drawn. Each was in the commitment, with the right sketch."""
+    independent_pairs: int
+    """The number of pairs behind `measured.sample`. Each draw is in at most one of them."""
+    independent_failures: int | None
+    """How many of those pairs are outside 1 ± eps, or are unresolved. It is null without eps."""
+    confidence: float
+    max_wrong_sketch_fraction: float
+    """With that confidence, at most this share of all rows has a wrong sketch or does not exist."""
+    assumptions: list[str]
 
 
 class Certificate2(Certificate, Extensible):
@@ -145,6 +171,11 @@ class Certificate2(Certificate, Extensible):
     """The recall that was asked for. The verdict covers both `eps` and `recall`."""
     draws: Draws | None = None
     """Present when pairs or queries were sampled."""
+    corpus: SpotCheck | None = None
+    """Present when the service saw only a sample of the rows."""
+    input_sha256: str | None  # type: ignore[assignment]
+    """It is null in a spot check, where the roots of `corpus.shards` identify the rows."""
+    output_sha256: str | None  # type: ignore[assignment]
 
 
 AnyCertificate = Annotated[Certificate | Certificate2, Field(discriminator="format")]

@@ -88,6 +88,7 @@ def measure(
     seed: str,
     pairs: Pairs | None = None,
     always_set_aside: bool = False,
+    search: bool = True,
 ) -> Measured2:
     """Compute a certificate's ``measured`` field.
 
@@ -98,6 +99,7 @@ def measure(
         seed: Determines every random draw.
         pairs: The row numbers of a uniform sample of pairs to measure. By default the options decide.
         always_set_aside: Set unresolved pairs aside however many there are, as release 1.0.0 did.
+        search: Measure recall if the options ask for it. A sample of a corpus cannot show recall.
     """
     options = with_defaults(spec, options)
     n_rows = comparison.original.rows.shape[0]
@@ -117,7 +119,7 @@ def measure(
     if options.neighbors and count:
         # Under cosine, rows within the floor tie as neighbours. A verdict must not rest on many such ties.
         searched = comparison.fully_resolved if judged and options.recall is not None else original
-        figures["neighbors"] = _recall(spec, searched, projected, options, seed)
+        figures["neighbors"] = _recall(spec, searched, projected, options, seed) if search else None
         if original.squared and not spec.codec.needs_float_queries:
             directions = _tiles(comparison.original_directions, comparison.projected_directions, pairs)
             figures |= measure_similarity(comparison, directions)

@@ -17,8 +17,10 @@ from isosketch.certificates.summary import (
     guarantee_sentence,
     k_means_sentence,
     sample_percents,
+    spot_check_of,
     verdict_sentence,
     worst_percent,
+    wrong_sketch_percents,
 )
 from isosketch.models.certificate import Certificate, Histogram, Pair
 from isosketch.models.certificate_2 import Measured2
@@ -27,7 +29,7 @@ _MAX_BARS = 90
 
 
 def render(certificate: Certificate) -> str:
-    measured = certificate.measured
+    measured, corpus = certificate.measured, spot_check_of(certificate)
     compared, plain = distance_names(certificate)
     return rendering.render(
         "report.html",
@@ -45,6 +47,8 @@ def render(certificate: Certificate) -> str:
         searches=SEARCHES,
         worst_percent=worst_percent(certificate),
         sample=measured.sample and sample_percents(measured.sample),
+        corpus=corpus,
+        wrong_sketches=corpus and wrong_sketch_percents(corpus),
         compared=compared,
         plain=plain,
         ratios=_ratios(certificate, compared),

@@ -136,4 +136,9 @@ def _check_vectors(
         )
     input_dim = certificate.spec.get("input_dim")
     with open_dataset(vectors, reading, input_dim if isinstance(input_dim, int) else None) as dataset:
-        return verify_vectors(certificate, (chunk.vectors for chunk in dataset.chunks("Checking")), parts)
+        try:
+            return verify_vectors(certificate, (chunk.vectors for chunk in dataset.chunks("Checking")), parts)
+        except VerificationFailed as error:
+            if not dataset.is_folder or not isinstance(row := error.context.get("first_row"), int):
+                raise
+            raise VerificationFailed(f"{error.detail}. They start in {dataset.find(row)[0].path}") from None
