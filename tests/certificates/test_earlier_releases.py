@@ -15,12 +15,13 @@ from tests.certificates.test_format_2 import with_id
 
 ISSUED = json.loads(RECORDED.read_text())
 PARTS = stored(ONE_COORDINATE).parts
+CLAMPED = "is clamped"
 NOTES = {
-    "collapsed": "set aside 79,401 of 79,800 pairs",
-    "sampled": "nobody changed the batch to steer them",
-    "whitening": "those that the stored matrix defines",
-    "l1": "depends on the width",
-    "clamped": "clamped",
+    "collapsed": ["set aside 79,401 of 79,800 pairs", CLAMPED],
+    "sampled": ["nobody changed the batch to steer them", CLAMPED],
+    "whitening": ["those that the stored matrix defines"],
+    "l1": ["depends on the width"],
+    "clamped": [CLAMPED],
 }
 
 
@@ -32,7 +33,8 @@ def issued(name):
 def test_it_verifies_against_its_vectors_with_a_note_only_if_it_needs_one(name):
     certificate = issued(name)
     later_verdict = verify_vectors(certificate, [CASES[name][1]], PARTS)
-    assert [NOTES[name] in note for note in corrections(certificate)] == ([True] if name in NOTES else [])
+    for note, phrase in zip(corrections(certificate), NOTES.get(name, []), strict=True):
+        assert phrase in note
     assert ["is violated" in note for note in later_verdict] == ([True] if name == "collapsed" else [])
 
 
@@ -43,7 +45,7 @@ def test_format_1_keeps_the_figures_that_were_true_and_needs_no_note(name):
     assert (new.format, corrections(new)) == (1, [])
     assert (new.verdict == old.verdict) == (name != "collapsed")
     same_bounds = new.guarantee.model_copy(update={"assumptions": old.guarantee.assumptions}) == old.guarantee
-    assert same_bounds == (name != "clamped")
+    assert same_bounds == (CLAMPED not in NOTES.get(name, []))
     verify_vectors(new, [rows], PARTS)
 
 

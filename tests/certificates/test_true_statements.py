@@ -66,6 +66,27 @@ def test_exact_multiples_of_a_row_are_duplicates_under_cosine(make):
     assert (certificate.verdict, certificate.measured.duplicate_pairs) == ("holds", 110)
 
 
+@pytest.mark.parametrize("make", [np.asarray, csr_array])
+def test_rows_that_differ_only_where_a_whitening_does_not_look_are_duplicates(make):
+    rows = np.eye(20, 64, dtype=np.float32)
+    certificate = certified(stored(np.eye(2, 64), np.ones(2), "whiten"), make(rows), eps=0.01)
+    assert (certificate.verdict, certificate.measured.duplicate_pairs) == ("holds", 18 * 17 // 2)
+
+
+@pytest.mark.parametrize("front", [3e9, 3e30])
+def test_rows_that_collapse_under_a_whitening_are_violated(front):
+    rows = np.hstack([np.r_[0, np.full(19, front)][:, None], ROWS[:20, :7]])
+    projection = stored(np.linalg.qr(normal_rows(8, 8))[0], method="whiten")
+    assert certified(projection, rows, eps=0.5).verdict == "violated"
+
+
+def test_wide_sparse_rows_that_collapse_are_judged_without_being_filled_in():
+    values = np.column_stack([np.full(10, 3e9), np.ones(10)]).reshape(-1)
+    columns = np.column_stack([np.zeros(10, int), 2**32 - 1 - np.arange(10)]).reshape(-1)
+    rows = csr_array((values, columns, np.arange(0, 21, 2)), shape=(10, 2**32))
+    assert certified(projector(2**32, 16, metric="cosine"), rows, eps=0.5).verdict == "violated"
+
+
 def test_pairs_with_a_zero_row_have_no_angle_and_are_counted_beside_the_verdict():
     rows = np.vstack([normal_rows(5, 16), np.zeros((1, 16))])
     certificate = certified(projector(16, 2048, output_type="bits"), rows, eps=0.5)

@@ -7,7 +7,7 @@ distance in this module is squared, except under ℓ1.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +19,9 @@ from isosketch.analysis.measuring import kernels
 from isosketch.analysis.measuring.rows import (
     Floats,
     Indices,
-    LevelledRows,
+    MappedRows,
     Rows,
+    Values,
     densify,
     is_mostly_zero,
     row_width,
@@ -268,19 +269,14 @@ def compare(projector: Projector, inputs: Rows, sketches: Rows) -> Comparison:
     whitener = leading_whitener(projector)
     whitening = Whitening(whitener.matrix(), whitener.offset()) if whitener else None
     distance: Distance = "mahalanobis" if whitening else spec.metric
-    original = input_space(spec, inputs, whitening)
-    # Without a floor, the rounding of their lengths would make multiples of a row seem to differ.
-    only_directions = spec.metric == "cosine" or (original.unit and whitening is None)
-    fully_resolved = input_space(spec, LevelledRows(inputs) if only_directions else inputs, whitening)
-    fully_resolved.resolution = 0
     asymmetric = spec.codec.needs_float_queries
     return Comparison(
         "angle" if spec.codec.signs_only else distance,
-        original,
+        input_space(spec, inputs, whitening),
         CodeSpace(projector, inputs, sketches) if asymmetric else sketch_space(spec, sketches),
         input_space(spec, inputs, whitening, directions=True),
         sketch_space(spec, sketches, directions=True),
-        fully_resolved,
+        _fully_resolved(spec, inputs, whitening),
     )
 
 
@@ -292,6 +288,34 @@ def input_space(
     if whitening:
         return _WhitenedSpace(rows, unit, whitening, _plain_space(rows, spec.metric == "cosine"))
     return _plain_space(rows, unit, squared=spec.metric != "l1")
+
+
+def _fully_resolved(spec: Spec, rows: Rows, whitening: Whitening | None) -> Space:
+    """The original distances with no floors. Rows that are truly at distance 0 are first made identical."""
+    if spec.metric == "cosine" or (spec.codec.signs_only and not whitening):
+        rows = MappedRows(rows, _divide_by_largest)
+    elif whitening:
+        rows = MappedRows(rows, partial(_keep_columns, whitening.weights.any(axis=0)))
+    space = input_space(spec, rows, whitening)
+    space.resolution = 0
+    return space
+
+
+def _divide_by_largest(given: Values) -> Values:
+    """Divide each row by its largest magnitude. Unlike its length, that is exact, so multiples coincide."""
+    rows: Values = given.astype(np.float64)
+    if isinstance(rows, np.ndarray):
+        values, largest = rows, np.abs(rows).max(axis=1, keepdims=True)
+    else:
+        values, largest = rows.data, np.repeat(abs(rows).max(axis=1).toarray(), np.diff(rows.indptr))
+    np.divide(values, largest, out=values, where=largest > 0)
+    return rows
+
+
+def _keep_columns(kept: Any, rows: Values) -> Values:
+    if isinstance(rows, np.ndarray):
+        return np.where(kept, rows, 0)
+    return csr_array((rows.data * kept[rows.indices], rows.indices, rows.indptr), shape=rows.shape)
 
 
 def sketch_space(spec: Spec, rows: Rows, directions: bool = False) -> Space:
@@ -332,7 +356,9 @@ class _WhitenedSpace(DenseSpace):
         # BLAS may round two copies of a row differently, so the source rows decide which are identical.
         close = np.flatnonzero(distances <= left.noise[left_rows])
         apart = self._source.paired(left.source, left_rows[close], right.source, right_rows[close]) > 0
-        distances[close] = np.where(apart, np.maximum(distances[close], np.finfo(float).tiny), 0)
+        # Without floors such a pair gets a ratio, which must stay finite.
+        least = np.finfo(float).tiny if self.resolution else 1e-200
+        distances[close] = np.where(apart, np.maximum(distances[close], least), 0)
         return distances
 
     def between(self, left: Prepared, right: Prepared) -> Floats:

@@ -3,6 +3,7 @@
 import hashlib
 import tempfile
 from array import array
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -45,20 +46,15 @@ class MemoryRows:
         return taken
 
 
-class LevelledRows:
-    """Rows that are each divided by their largest magnitude. Exact multiples of a row become identical."""
+class MappedRows:
+    """Rows that pass through ``change`` when they are fetched."""
 
-    def __init__(self, rows: Rows) -> None:
-        self._rows, self.shape, self.nonzeros = rows, rows.shape, rows.nonzeros
+    def __init__(self, rows: Rows, change: Callable[[Values], Values]) -> None:
+        self._rows, self._change = rows, change
+        self.shape, self.nonzeros = rows.shape, rows.nonzeros
 
     def take(self, index: slice | Indices) -> Values:
-        rows: Values = self._rows.take(index).astype(np.float64)
-        if isinstance(rows, np.ndarray):
-            values, largest = rows, np.abs(rows).max(axis=1, keepdims=True)
-        else:
-            values, largest = rows.data, np.repeat(abs(rows).max(axis=1).toarray(), np.diff(rows.indptr))
-        np.divide(values, largest, out=values, where=largest > 0)
-        return rows
+        return self._change(self._rows.take(index))
 
 
 def densify(values: Values) -> NDArray[Any]:
