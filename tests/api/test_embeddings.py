@@ -129,6 +129,13 @@ def test_entries_are_put_in_order_because_the_sdk_does_not_sort_them(site, upstr
     assert ([entry.index for entry in response.data], response.model) == ([0, 1, 2], MODEL)
 
 
+def test_a_gzipped_request_with_no_encoding_format_gets_numbers(site, upstream):
+    body = gzip.compress(json.dumps({"model": MODEL, "input": TEXTS}).encode())
+    path = route(site.create(**SPEC), "embeddings")
+    response = site.http.post(path, content=body, headers={"content-encoding": "gzip"})
+    assert [entry["embedding"] for entry in response.json()["data"]] == projected(site, TEXTS)
+
+
 def test_the_upstream_gets_the_operators_key_and_no_header_of_the_caller(site, upstream):
     sdk(site, organization="org-caller").create(model=MODEL, input=TEXTS, user="u1")
     (call,) = upstream.calls

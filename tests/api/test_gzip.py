@@ -38,24 +38,6 @@ def test_a_gzipped_batch_gives_the_same_sketches(service, path, media_type):
     eventually(lambda: service.metric("bytes_in_flight") == 0)
 
 
-def test_every_route_with_a_body_unpacks_it(service):
-    ref = service.create(input_dim=64, output_dim=8, seed=1)["id"]
-    options = {"/v1/calibrate": "?recall=0.5", "/v1/fits": "?method=pca&output_dim=2"}
-    seen = {}
-    for path, operations in service.http.get("/openapi.json").json()["paths"].items():
-        url = path.replace("{ref}", ref).replace("{name}", "gzipped") + options.get(path, "")
-        for method in (method for method, operation in operations.items() if "requestBody" in operation):
-            # A route that checks its options or its settings first refuses both bodies alike.
-            plain = service.http.request(method, url, content=b"{}")
-            packed = service.http.request(method, url, content=gzip.compress(b"{}"), headers=GZIP)
-            assert (packed.status_code, packed.json().get("detail")) == (
-                plain.status_code,
-                plain.json().get("detail"),
-            )
-            seen[path] = plain.status_code
-    assert len(seen) > 10
-
-
 @pytest.mark.parametrize(
     ("body", "cause"),
     [
@@ -71,6 +53,28 @@ def test_every_route_with_a_body_unpacks_it(service):
 def test_bad_gzip_data_is_refused_with_its_cause(service, path, body, cause):
     response = service.http.post(path, content=body, headers=GZIP)
     assert cause in problem(response, 400, "malformed-body")["detail"]
+
+
+def test_every_route_treats_a_gzipped_body_as_it_treats_the_plain_one(service):
+    ref = service.create(input_dim=64, output_dim=8, seed=1)["id"]
+    queries = {
+        "calibrate": "recall=0.5",
+        "fits": "method=pca&output_dim=2",
+        "width": "eps=0.5",
+        "private": "privacy_epsilon=1&privacy_delta=1e-6&clip_norm=1",
+    }
+    unread = set()
+    for path, operations in service.http.get("/openapi.json").json()["paths"].items():
+        url = path.replace("{ref}", ref).replace("{name}", "gzipped")
+        url += "?" + queries.get(path.rpartition("/")[2], "")
+        for method in (method for method, operation in operations.items() if "requestBody" in operation):
+            plain = service.http.request(method, url, content=b'{"zebra": 1}')
+            packed = service.http.request(method, url, content=gzip.compress(b'{"zebra": 1}'), headers=GZIP)
+            assert packed.json().get("detail") == plain.json().get("detail"), path
+            if "zebra" not in packed.text:
+                unread.add(path)
+    # This route is off here. Its own tests send it gzip.
+    assert unread == {"/v1/projections/{ref}/embeddings"}
 
 
 def test_the_limit_counts_the_unpacked_bytes_exactly(service):
