@@ -13,20 +13,25 @@ from tests.support.service import environment
 
 
 class Output(NamedTuple):
-    out: str
+    bytes: bytes
     err: str
+
+    @property
+    def out(self):
+        return self.bytes.decode()
 
     @property
     def json(self):
         return json.loads(self.out)
 
 
-def run_command(*arguments, status=0, **settings):
+def run_command(*arguments, status=0, stdin=b"", **settings):
     """Each setting becomes an ``ISOSKETCH_*`` variable. The exit code must be ``status``."""
-    out, err, code = io.StringIO(), io.StringIO(), 0
+    out, err, code = io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True), io.StringIO(), 0
     with (
         mock.patch.object(sys, "argv", ["isosketch", *map(str, arguments)]),
         mock.patch.dict(os.environ, environment(**settings), clear=True),
+        mock.patch.object(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin))),
         redirect_stdout(out),
         redirect_stderr(err),
     ):
@@ -35,5 +40,6 @@ def run_command(*arguments, status=0, **settings):
         except SystemExit as stopped:
             code = stopped.code or 0
     assert "Traceback" not in err.getvalue(), err.getvalue()
-    assert code == status, err.getvalue() + out.getvalue()
-    return Output(out.getvalue(), err.getvalue())
+    printed = out.buffer.getvalue()
+    assert code == status, err.getvalue() + printed.decode(errors="replace")
+    return Output(printed, err.getvalue())

@@ -11,16 +11,15 @@ from typing import NamedTuple
 from isosketch.cli import terminal
 from isosketch.cli.options import ReadFlags
 from isosketch.errors import InvalidOption, IsosketchError
-from isosketch.formats import FORMATS
 from isosketch.formats.candidates import listing
-from isosketch.formats.files import Source
-from isosketch.formats.reading import Chunk
+from isosketch.formats.files import Source, format_of, open_sketches, shared_schema
+from isosketch.formats.options import ReadOptions
+from isosketch.formats.reading import Chunk, counted
+from isosketch.formats.schema import Schema
+from isosketch.sketch.outputs import Codec
 
-_FORMAT_OF_EXTENSION = {
-    f".{extension}": name
-    for name, entry in FORMATS.items()
-    for extension in (name, *entry.extensions, *entry.read_only_extensions)
-}
+# Only this many shards get their own notes.
+_MAX_NOTED_SHARDS = 10
 # Hugging Face datasets describe a saved folder in these files.
 _DESCRIPTIONS = {"dataset_dict.json", "dataset_info.json", "state.json"}
 
@@ -40,7 +39,7 @@ class Shard(NamedTuple):
 
     @property
     def format_name(self) -> str | None:
-        return _FORMAT_OF_EXTENSION.get(self.extension.lower().removesuffix(".gz"))
+        return format_of(self.extension)
 
     @property
     def stem(self) -> str:
@@ -67,11 +66,29 @@ def visible_files(folder: Path) -> list[Shard]:
     return sorted(files, key=lambda file: os.fsencode(file.name))
 
 
+def is_stream(path: Path) -> bool:
+    """Whether ``path`` stands for standard input or output."""
+    return str(path) == "-"
+
+
+def is_folder(path: Path) -> bool:
+    return not is_stream(path) and path.is_dir()
+
+
+def _data_files(folder: Path) -> list[Shard]:
+    return [file for file in visible_files(folder) if file.path.name not in _DESCRIPTIONS]
+
+
+def needs_format(path: Path) -> bool:
+    """Whether the names of an input's files give no format, or several."""
+    files = _data_files(path) if is_folder(path) else [Shard(path, path.name)]
+    return len({file.format_name for file in files} - {None}) != 1
+
+
 def _find_shards(folder: Path, given_format: str | None) -> list[Shard]:
-    files = [file for file in visible_files(folder) if file.path.name not in _DESCRIPTIONS]
+    files = _data_files(folder)
     if given_format:
-        wanted = _FORMAT_OF_EXTENSION.get(f".{given_format.lower().lstrip('.')}")
-        shards = [file for file in files if file.format_name == wanted] or files
+        shards = [file for file in files if file.format_name == format_of(given_format)] or files
     else:
         shards = [file for file in files if file.format_name]
         if len(examples := {shard.format_name: shard.name for shard in reversed(shards)}) > 1:
@@ -84,6 +101,9 @@ def _find_shards(folder: Path, given_format: str | None) -> list[Shard]:
     if not shards:
         advice = f"; if {listing(others)} hold vectors, give --input-format" if others else ""
         raise InvalidOption(f"found no shards in the folder {folder}{advice}")
+    for shard in shards:
+        if not shard.path.is_file():
+            raise InvalidOption(f"{shard.path} is not a regular file; it may be a pipe or a broken link")
     if others:
         terminal.note(f"Skipped in {folder}, by their extension: {listing(others)}.")
     if (folder / "_delta_log").is_dir():
@@ -95,23 +115,34 @@ class Dataset:
     """An input whose rows are numbered from 0 through all of its shards.
 
     Attributes:
+        name: The input's name in a message.
         shards: The files, in the order of their rows.
         input_dim: The width of the rows, or None if no shard has a row or states a width.
-        n_rows: The number of rows, or None unless the input is one file that states it.
+        n_rows: The number of rows, or None unless the input is one file that states it. Rows without a
+            vector do not count.
         skipped: The names of the other columns that could not be read.
     """
 
     def __init__(
-        self, path: Path, reading: ReadFlags, input_dim: int | None, carry: bool, stack: ExitStack
+        self,
+        path: Path,
+        reading: ReadFlags,
+        input_dim: int | None,
+        carry: bool,
+        codec: Codec | None,
+        stack: ExitStack,
     ) -> None:
-        self.path, self.reading, self.input_dim, self.carry = path, reading, input_dim, carry
-        self.is_folder = str(path) != "-" and path.is_dir()
-        self.can_reread = self.is_folder or (str(path) != "-" and path.is_file())
+        self.path, self.reading, self.input_dim = path, reading, input_dim
+        self._carry, self._codec = carry, codec
+        self.name = "standard input" if is_stream(path) else str(path)
+        self.is_folder = is_folder(path)
+        self.can_reread = self.is_folder or (not is_stream(path) and path.is_file())
         self.shards = _find_shards(path, reading.input_format) if self.is_folder else [Shard(path, path.name)]
         self.n_rows: int | None = None
         self.skipped: list[str] = []
         self._first_rows: list[int] = []
         self._unread: Source | None = None
+        self._missing_in_noted: dict[Shard, int] = {}
         if self.is_folder:
             for shard in self.shards:
                 if self.input_dim is None:
@@ -120,17 +151,34 @@ class Dataset:
         else:
             # A pipe can be opened only once, so the first pass goes on from here.
             self._unread = stack.enter_context(self.open(self.shards[0], carry))
-            self.input_dim, self.n_rows = self._unread.input_dim, self._unread.n_rows
+            self.input_dim = self._unread.input_dim
+            if reading.on_missing in (None, "error"):
+                self.n_rows = self._unread.n_rows
 
     def open(self, shard: Shard, carry: bool) -> AbstractContextManager[Source]:
-        return self.reading.open(shard.path, self.input_dim, carry)
+        if self._codec is None:
+            return self.reading.open(shard.path, self.input_dim, carry)
+        options = ReadOptions(vector_column=self.reading.vector_column)
+        return open_sketches(shard.path, self._codec, options, self.reading.input_format, carry=carry)
+
+    def schema(self) -> Schema | None:
+        """The other columns of all shards together. It is None for one file that does not state them."""
+
+        def sources() -> Iterator[Source]:
+            for shard, _ in self.by_shard("Reading the columns"):
+                with self.open(shard, carry=True) as source:
+                    yield source
+
+        return shared_schema(sources()) if self._unread is None else self._unread.schema
 
     def chunks(self, label: str, carry: bool | None = None) -> Iterator[Chunk]:
-        """One pass over all rows, with a progress bar."""
+        """One pass over the chunks that hold a vector, with a progress bar."""
         for _, chunks in self.by_shard(label, carry):
-            yield from chunks
+            yield from (chunk for chunk in chunks if chunk.vectors.shape[0])
 
-    def by_shard(self, label: str, carry: bool | None = None) -> Iterator[tuple[Shard, Iterator[Chunk]]]:
+    def by_shard(
+        self, label: str | None, carry: bool | None = None
+    ) -> Iterator[tuple[Shard, Iterator[Chunk]]]:
         """One pass over the shards, with one progress bar. A shard is opened only if its chunks are read.
 
         A chunk's ``first_row`` and ``progress`` count from the start of the dataset.
@@ -144,14 +192,14 @@ class Dataset:
             with ExitStack() as stack:
                 source, self._unread = self._unread, None
                 source = source or stack.enter_context(
-                    self.open(shard, self.carry if carry is None else carry)
+                    self.open(shard, self._carry if carry is None else carry)
                 )
                 for chunk in source:
                     progress = (done + size * chunk.progress) / total
                     yield dataclasses.replace(chunk, first_row=first_row + chunk.first_row, progress=progress)
-                    n_rows = first_row + chunk.first_row + chunk.vectors.shape[0]
+                    n_rows = first_row + chunk.first_row + chunk.n_rows
                     advance(progress, n_rows)
-                self.skipped += [name for name in source.skipped if name not in self.skipped]
+                self._take_notes(shard, source)
 
         self._first_rows = []
         with terminal.progress(label) as advance:
@@ -160,6 +208,23 @@ class Dataset:
                 yield shard, read(shard, size, advance)
                 done += size
                 advance(done / total, n_rows)
+
+    def _take_notes(self, shard: Shard, source: Source) -> None:
+        self.skipped += [name for name in source.skipped if name not in self.skipped]
+        if source.notes and shard not in self._missing_in_noted:
+            self._missing_in_noted[shard] = source.n_missing
+            if len(self._missing_in_noted) <= _MAX_NOTED_SHARDS:
+                for note in source.notes:
+                    terminal.note(f"{self._name_of(shard)}: {note}")
+
+    def sum_up_notes(self) -> None:
+        if (more := len(self._missing_in_noted) - _MAX_NOTED_SHARDS) > 0:
+            n_missing = sum(self._missing_in_noted.values())
+            total = f" In all, {n_missing:,} rows have no vector." if n_missing else ""
+            terminal.note(f"The notes on {counted(more, 'more shard')} are not shown.{total}")
+
+    def _name_of(self, shard: Shard) -> str:
+        return str(shard.path) if self.is_folder else self.name
 
     def find(self, row: int) -> tuple[Shard, int]:
         """The shard that holds a row of the latest pass, and the row's number within it."""
@@ -170,15 +235,24 @@ class Dataset:
         """An error about a row of the dataset, as an error about a row of one file."""
         row = error.context.get("row")
         if not isinstance(row, int):
-            return error.at(file=str(self.path))
+            return error.at(file=self.name)
         shard, row = self.find(row)
-        return error.at(file=str(shard.path), row=row)
+        return error.at(file=self._name_of(shard), row=row)
 
 
 @contextmanager
 def open_dataset(
-    path: Path, reading: ReadFlags, input_dim: int | None = None, carry: bool = False
+    path: Path,
+    reading: ReadFlags,
+    input_dim: int | None = None,
+    carry: bool = False,
+    codec: Codec | None = None,
 ) -> Iterator[Dataset]:
-    """Open a file, a folder or ``-``. With ``carry``, the chunks include the other columns."""
+    """Open a file, a folder or ``-``.
+
+    With ``carry``, the chunks include the other columns. With ``codec``, the rows are its stored sketches.
+    """
     with ExitStack() as stack:
-        yield Dataset(path, reading, input_dim, carry, stack)
+        dataset = Dataset(path, reading, input_dim, carry, codec, stack)
+        yield dataset
+        dataset.sum_up_notes()

@@ -57,12 +57,14 @@ class Job:
 
     def project(self, chunk: Chunk, local: bool) -> NDArray[Any]:
         """The sketches of a chunk of the dataset. With ``local``, no vector is sent to a service."""
+        if not chunk.vectors.shape[0]:
+            return np.empty((0, self.spec.codec.width), self.spec.codec.dtype)
         try:
             if isinstance(self.origin, Remote) and not local:
                 return self.origin.client.project(self.origin.projection, chunk.vectors)
             return self.projector.project(chunk.vectors)
         except InvalidBatch as error:
-            raise self.dataset.locate(error.shifted(chunk.first_row)) from None
+            raise self.dataset.locate(chunk.locate(error)) from None
 
 
 @contextmanager
@@ -85,7 +87,9 @@ def open_job(
         dataset = stack.enter_context(open_dataset(path, reading, input_dim, carry))
         if origin is None:
             if dataset.input_dim is None:
-                raise InvalidOption(f"{path} has no rows, so their width is unknown; give --input-dim")
+                raise InvalidOption(
+                    f"{dataset.name} has no rows, so their width is unknown; give --input-dim"
+                )
             origin = Projector(choice.given() | {"input_dim": dataset.input_dim})
         yield Job(dataset, origin)
 
@@ -137,7 +141,7 @@ def sample_of(
             drawn = random.random(int(chunk.vectors.shape[0]))
             entering = np.flatnonzero(drawn <= cutoff)
             held.append(Chunk(chunk.vectors[entering]))
-            keys, numbers = np.r_[keys, drawn[entering]], np.r_[numbers, n_rows + entering]
+            keys, numbers = np.r_[keys, drawn[entering]], np.r_[numbers, chunk.row_numbers[entering]]
             n_rows += len(drawn)
             if len(keys) > 2 * size:
                 kept = _smallest(keys, size)
@@ -146,7 +150,7 @@ def sample_of(
     kept = _smallest(keys, size)
     sample = Sample(gather(held, dataset.input_dim)[kept], numbers[kept])
     if n_rows > size:
-        terminal.note(f"Using {size:,} rows drawn at random from the {n_rows:,} in {path}.")
+        terminal.note(f"Using {size:,} rows drawn at random from the {n_rows:,} in {dataset.name}.")
     try:
         yield sample
     except InvalidBatch as error:

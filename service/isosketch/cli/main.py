@@ -1,5 +1,6 @@
 """The ``isosketch`` command. It collects the subcommands, and turns errors into messages and exit codes."""
 
+import signal
 import sys
 import traceback
 from typing import Annotated
@@ -15,6 +16,7 @@ from isosketch.cli.commands import (
     keys,
     project,
     projections,
+    search,
     serve,
     status,
     transfer,
@@ -39,7 +41,7 @@ def root(
 
 
 # --help lists the commands in this order.
-for module in (serve, status, demo, projections, dimension, project, certificates, keys, transfer):
+for module in (serve, status, demo, projections, dimension, project, search, certificates, keys, transfer):
     app.add_typer(module.app)
 
 
@@ -53,6 +55,11 @@ def exit_code(error: Exception) -> int:
 def main() -> None:
     try:
         app(prog_name="isosketch")
+    except SystemExit as stop:
+        # After `| head`, Typer exits with 1, which here means that a check failed.
+        if isinstance(stop.__context__, BrokenPipeError):
+            sys.exit(128 + signal.SIGPIPE)
+        raise
     except (IsosketchError, OSError, MemoryError) as error:
         terminal.note(f"isosketch: {str(error) or type(error).__name__}")
         sys.exit(exit_code(error))

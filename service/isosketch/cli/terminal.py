@@ -79,12 +79,17 @@ def facts(rows: Iterable[tuple[str, object]]) -> None:
 
 
 @contextmanager
-def progress(label: str) -> Iterator[Callable[[float, int], None]]:
-    """Show a bar on standard error, if it is a terminal. Call the result with the share and rows done."""
+def progress(label: str | None) -> Iterator[Callable[[float, int], None]]:
+    """Show a bar if there is a label and standard error is a terminal.
+
+    Call the result with the share and the rows that are done.
+    """
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
-    columns = label, BarColumn(), TaskProgressColumn(), "{task.fields[rows]}", TimeRemainingColumn()
-    console, hidden = _console(stderr=True), not sys.stderr.isatty()
+    columns = label or "", BarColumn(), TaskProgressColumn(), "{task.fields[rows]}", TimeRemainingColumn()
+    console, hidden = _console(stderr=True), not (label and sys.stderr.isatty())
     with Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=hidden) as bar:
-        task = bar.add_task(label, total=None, rows="")
-        yield lambda share, rows: bar.update(task, total=1, completed=share, rows=f"{rows:,} rows")
+        task = bar.add_task("", total=None, rows="")
+        yield lambda share, rows: bar.update(
+            task, total=1, completed=share, rows=f"{rows:,} rows" if rows else ""
+        )

@@ -61,3 +61,9 @@ def atomic_file(path: StrPath, inputs: Iterable[StrPath] = ()) -> Iterator[IO[by
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Remove the temporary files that killed processes have left in and below ``folder``."""
+    for path in folder.rglob(f".*.{'[0-9a-f]' * 12}.part"):
+        path.unlink()

@@ -44,13 +44,16 @@ def _input_format(path: Path, given: str | None) -> Format:
     return _choose_format(path, given, _READ | gzipped_text, "--input-format")
 
 
-def is_readable(path: StrPath) -> bool:
-    """Whether the extension of ``path`` stands for a format that isosketch reads."""
-    try:
-        _input_format(Path(path), None)
-    except UnsupportedFormat:
-        return False
-    return True
+def output_format(given: str) -> str:
+    """The name in ``FORMATS`` of the format that ``--output-format`` gives."""
+    entry = _choose_format(Path(), given, _WRITTEN, "--output-format")
+    return next(name for name in FORMATS if FORMATS[name] is entry)
+
+
+def format_of(extension: str) -> str | None:
+    """The name of the format that an input's extension, such as ``.csv.gz``, stands for."""
+    entry = _READ.get(extension.lower().lstrip(".").removesuffix(".gz"))
+    return next((name for name in FORMATS if FORMATS[name] is entry), None)
 
 
 class _Pipe(io.RawIOBase):

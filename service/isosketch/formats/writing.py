@@ -180,16 +180,12 @@ class Writer(ABC):
 
     def values(self, name: str, column: Any) -> list[Any]:
         """A column as plain Python values. Raises ``MalformedBody`` if it holds text that is not Unicode."""
-        if isinstance(column, np.ndarray):
-            column = _numpy_values(column)
-        if not isinstance(column, list):
-            from isosketch.formats.arrow.types import python_values  # pyarrow is optional.
-
-            return python_values(name, column)
-        for row, value in enumerate(column, self.n_written):
+        values = plain_values(name, column)
+        # Arrow's text is always valid.
+        for row, value in enumerate(values if isinstance(column, list | np.ndarray) else (), self.n_written):
             if isinstance(value, str | list | dict) and not (text := as_text(value)).isascii():
                 check_text(text, f"the column {quote(name)}", row)
-        return column
+        return values
 
     def unpack_signs(self, sketches: NDArray[Any]) -> NDArray[Any]:
         """Sign bits as one 0 or 1 for each dimension. Rows of any other output type are unchanged."""
@@ -238,6 +234,17 @@ def as_text(value: Any) -> str:
     if isinstance(value, bytes):
         return "\\x" + value.hex()  # PostgreSQL's form
     return as_json(value) if isinstance(value, bool | list | tuple | dict) else str(value)
+
+
+def plain_values(name: str, column: Any) -> list[Any]:
+    """A column of a chunk as a list of Python values."""
+    if isinstance(column, list):
+        return column
+    if isinstance(column, np.ndarray):
+        return _numpy_values(column)
+    from isosketch.formats.arrow.types import python_values  # pyarrow is optional.
+
+    return python_values(name, column)
 
 
 def _numpy_values(column: NDArray[Any]) -> list[Any]:
