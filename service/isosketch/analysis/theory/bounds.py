@@ -28,7 +28,6 @@ ODD_ENTRY = 2 * float(special.ndtr(HALF_STEP - 8)) + 2.0**-48
 _ODD_SQUARE = 4e-17  # the mean square of the change that clipping and the table make to an entry
 _SHORT_ROW = 2.0**-40  # the probability allowed for an unusually short row in the sphere family
 _CAUCHY_CLIP = 2.0**34  # the largest magnitude of a Cauchy entry
-_SLACK_USED = 0.41  # `rounding_shift` fails with at most this share of the probability that it is given
 _BUTTERFLY_NOISE = 1e-4  # the error of a Hadamard rotation in float32, even if it keeps every dimension
 
 # The allowance for rounding may itself fail, with probability exp(-slack). The best of these slacks is used.
@@ -120,10 +119,14 @@ def _beta(params: BoundParams, low: float, high: float, log_count: float, clamps
     input_dim, output_dim = params.input_dim, params.output_dim
     rounding = orthogonal_shift(log_count + _SLACKS, input_dim)
     tails = log_count + log_beta_tails(input_dim, output_dim, *_inward(low, high, rounding))
-    # The unused part of each slack pays for clamped entries, as far as it goes.
-    clamped = clamp_probability(input_dim, output_dim) if clamps else 0.0
-    risks = np.maximum(-_SLACKS, np.log(_SLACK_USED * np.exp(-_SLACKS) + clamped))
-    return float(np.logaddexp(tails, risks).min())
+    unclamped = _best_slack(tails)
+    if not clamps:
+        return unclamped
+    # The shift is wider than Chernoff's bound needs. That room pays for clamped entries as far as it goes,
+    # so the term changes only a probability that is nearly as small as the term itself.
+    roots = np.sqrt(2 * (log_count + _SLACKS))
+    risks = (1 + roots) * np.exp(-_SLACKS - roots) + clamp_probability(input_dim, output_dim)
+    return max(unclamped, float(np.logaddexp(tails, np.log(risks)).min()))
 
 
 def _convex_order(params: BoundParams, low: float, high: float, log_count: float) -> float:
