@@ -123,7 +123,7 @@ class Operations:
         *,
         input_dim: int | None = _FROM_SPEC,
         output_dim: int | None = _FROM_SPEC,
-        target: Target | Mapping[str, float] | None = _FROM_SPEC,
+        target: Target | Mapping[str, float | str] | None = _FROM_SPEC,
         seed: int | str | None = _FROM_SPEC,
         family: FamilyName | None = _FROM_SPEC,
         metric: Metric | None = _FROM_SPEC,
@@ -148,6 +148,7 @@ class Operations:
             input_dim: The width of the vectors.
             output_dim: The width of the sketches. For "trellis", the default is ``input_dim``.
             target: ``{"n_points": …, "eps": …}``, to use the smallest ``output_dim`` proved for it.
+                It may also hold ``delta`` and ``distances``, as in ``plan``.
             seed: A whole number that fixes the matrix. The default is 128 random bits.
             family: The kind of matrix. The default is "orthogonal" up to 4,096 inputs, else "gaussian".
             metric: The distance to keep. The default is "euclidean".
@@ -587,6 +588,7 @@ class Operations:
         distances: Distances | None = None,
         family: FamilyName | None = None,
         metric: Metric | None = None,
+        output_type: OutputType | None = None,
         stages: Sequence[FamilyName] | None = None,
         **unlisted: Unpack[_Unlisted],
     ) -> Steps[PlanResult]:
@@ -605,6 +607,7 @@ class Operations:
             distances: Whether ``eps`` bounds "squared" distances, which is the default, or "plain" ones.
             family: Plan for this family only.
             metric: The distance to keep. The default is "euclidean".
+            output_type: How sketches are stored. For "bits", ``eps`` is the error of an angle, in radians.
             stages: Two families, to plan a chain of them.
 
         Returns:
@@ -623,6 +626,7 @@ class Operations:
         """
         question = dict(unlisted, n_points=n_points, set=set, eps=eps, output_dim=output_dim, delta=delta)
         question.update(input_dim=input_dim, distances=distances, family=family, metric=metric, stages=stages)
+        question.update(output_type=output_type)
         if sample is None:
             return (yield from self._session.call(PlanResult, "POST", "/v1/plan", question))
         batch = yield from batch_of(sample)
