@@ -3,12 +3,14 @@
 SciPy is imported only for sparse rows, so that the client can send dense rows without it.
 """
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from isosketch.errors import InvalidBatch
+from isosketch.errors import InvalidBatch, quote
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -20,7 +22,13 @@ Batch: TypeAlias = "Dense | Sparse"
 
 
 def as_batch(vectors: Any, input_dim: int | None = None) -> Batch:
-    """Convert an array, nested lists or a SciPy sparse matrix. The caller checks for NaN and infinity."""
+    """Convert what a user holds. The caller checks for NaN and infinity.
+
+    It may be an array, nested lists, a SciPy sparse matrix, rows of ``{"indices": …, "values": …}``, or a
+    table or data frame with one column of vectors.
+    """
+    if type(vectors) is not np.ndarray:
+        vectors = _vector_column(vectors)
     batch = _from_scipy(vectors) if _is_sparse(vectors) else _from_array(vectors, input_dim)
     if input_dim is not None and batch.shape[1] != input_dim:
         raise InvalidBatch(
@@ -33,9 +41,11 @@ def as_batch(vectors: Any, input_dim: int | None = None) -> Batch:
 
 def shaped_like(vectors: Any, rows: NDArray[Any]) -> NDArray[Any]:
     """Return ``rows``, or its only row if ``vectors`` was a single one-dimensional vector."""
-    if len(rows) != 1 or np.ndim(vectors) != 1:
+    if len(rows) != 1 or _column_names(vectors) is not None:
         return rows
-    is_single = _is_sparse(vectors) or np.ndim(next(iter(vectors))) == 0
+    if isinstance(vectors, Mapping):
+        return rows[0]  # type: ignore[no-any-return]
+    is_single = np.ndim(vectors) == 1 and (_is_sparse(vectors) or isinstance(np.asarray(vectors)[0], Real))
     return rows[0] if is_single else rows
 
 
@@ -56,9 +66,87 @@ def _is_sparse(vectors: Any) -> bool:
     return issparse(vectors)
 
 
-def _from_array(vectors: Any, input_dim: int | None) -> Dense:
-    if type(vectors) is not np.ndarray and np.ma.is_masked(vectors):
-        raise InvalidBatch("the array has masked values; expected a number in every place")
+def _column_names(table: Any) -> list[Any] | None:
+    """The columns of a table of pyarrow or Hugging Face datasets, or of a frame of pandas or polars."""
+    for attribute in ("column_names", "columns"):
+        if hasattr(type(table), attribute):  # A pandas Series would answer with the item of that label.
+            return list(getattr(table, attribute))
+    return None
+
+
+def _vector_column(table: Any) -> Any:
+    """A table's column of vectors. Anything else, such as a frame of numbers, is returned as it is."""
+    names = _column_names(table)
+    if names is None or len(set(names)) < len(names):
+        return table
+    found = [name for name in names if _holds_vectors(str(name), table[name])]
+    if len(found) > 1:
+        listed = ", ".join(quote(str(name)) for name in found)
+        raise InvalidBatch(f"the columns {listed} could each hold the vectors; pass only one of them")
+    return table[found[0]] if found else table
+
+
+def _holds_vectors(name: str, column: Any) -> bool:
+    values = (value.as_py() if hasattr(value, "as_py") else value for value in column)
+    first: Any = next((value for value in values if value is not None), None)
+    if isinstance(first, Real):
+        return False
+    if name.lower().endswith(("embedding", "embeddings", "vector", "vectors")):
+        return True
+    if isinstance(first, Mapping):
+        return first.keys() == {"indices", "values"}
+    has_items = hasattr(first, "__len__") and not isinstance(first, str | bytes) and len(first) > 0
+    return has_items and isinstance(first[0], Real)
+
+
+def _from_rows(rows: Any, input_dim: int | None) -> Sparse:
+    """Rows of which at least one is ``{"indices": …, "values": …}``."""
+    if input_dim is None:
+        raise InvalidBatch(
+            "sparse rows do not state their width; pass a scipy.sparse.csr_array", needs="input_dim"
+        )
+    indices, values = [], []
+    for number, row in enumerate(rows):
+        try:
+            pair = _sparse_pair(row, input_dim)
+        except InvalidBatch as error:
+            raise error.at(row=number) from None
+        indices.append(pair[0])
+        values.append(pair[1])
+    indptr = np.cumsum([0, *map(len, indices)])
+    return sparse_batch(indptr, np.concatenate(indices), np.concatenate(values), input_dim)
+
+
+def _sparse_pair(row: Any, input_dim: int) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
+    if not isinstance(row, Mapping):
+        (dense,) = np.asarray(as_batch([row], input_dim))
+        return np.flatnonzero(dense), dense[dense != 0]
+    if row.keys() != {"indices", "values"}:
+        found = ", ".join(quote(str(name)) for name in list(row)[:6])
+        raise InvalidBatch(f'found the keys {found}; expected "indices" and "values"')
+    try:
+        indices = np.asarray(row["indices"])
+    except ValueError:
+        indices = np.asarray(None)
+    if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+        raise InvalidBatch("sparse indices must be a list of whole numbers")
+    (values,) = np.asarray(as_batch([row["values"]]))
+    if len(values) != len(indices):
+        raise InvalidBatch(f"found {len(indices)} indices and {len(values)} values; expected as many of each")
+    return indices.astype(np.int64), values
+
+
+def _from_array(vectors: Any, input_dim: int | None) -> Batch:
+    if type(vectors) is not np.ndarray:
+        if hasattr(vectors, "to_list") and isinstance(first := next(iter(vectors), None), dict):
+            # polars would make an array with a column for each field of these records.
+            vectors = vectors.to_list() if "indices" in first else vectors
+        rows = vectors if isinstance(vectors, list | tuple) else [vectors]
+        if any(issubclass(kind, np.ma.MaskedArray | Mapping) for kind in set(map(type, rows))):
+            if any(map(np.ma.is_masked, rows)):
+                raise InvalidBatch("the array has masked values; expected a number in every place")
+            if any(isinstance(row, Mapping) for row in rows):
+                return _from_rows(rows, input_dim)
     try:
         array = np.asarray(vectors)
     except ValueError:
@@ -66,7 +154,7 @@ def _from_array(vectors: Any, input_dim: int | None) -> Dense:
     if array.ndim == 0:
         raise InvalidBatch(f"expected a vector or rows of vectors; found a {type(vectors).__name__}")
     if array.dtype == object and not isinstance(vectors, list | tuple):
-        # This is a pandas column of vectors, or a frame with nullable types.
+        # This is a column of vectors, or a frame with nullable types.
         return _from_array(array.tolist(), input_dim)
     if array.ndim == 1:
         array = array.reshape(1, -1) if array.size else array.reshape(0, input_dim or 0)

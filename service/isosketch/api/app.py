@@ -34,6 +34,7 @@ from isosketch.models.base import invalid
 _EXPOSED_HEADERS = [
     "Isosketch-Projection-Id",
     "Isosketch-Certificate",
+    "Isosketch-Warning",
     "Location",
     "Retry-After",
     "X-Request-Id",

@@ -125,7 +125,7 @@ async def read_batch(context: RequestContext, options: BatchOptions, input_dim: 
     width = options.width(input_dim)
     body = await read_large_body(context, media_type)
     batch = await budget.run(
-        lambda: bodies.read_batch(body, content_type, input_dim, options, max_rows=max_rows),
+        lambda: bodies.read_batch(body, content_type, input_dim, options, max_rows, context.warnings),
         costs.read_work(len(body), media_type),
         bodies.parse_nbytes(len(body), content_type, width),
     )
@@ -184,6 +184,8 @@ async def rows_response(
 ) -> Response:
     media_type, base64 = form
     fields = {"projection_id": projection_id, **result.fields}
+    if context.warnings:
+        fields["warnings"] = context.warnings
     body = await context.budget.run(
         lambda: wire.write_sketches(result.rows, media_type, base64=base64, fields=fields),
         costs.write_work(result.rows, media_type),

@@ -42,6 +42,7 @@ class RequestContext:
         declared_bytes: The Content-Length, or 0 if there is none.
         body_bytes: How many bytes of the body have arrived.
         status: The status of the response, or 0 until the response starts.
+        warnings: What the caller should know about how the body was read. Each becomes a response header.
         log_fields: Extra fields for the request's log line.
         error_response: Turns an error into the response. A route that serves pages replaces it.
     """
@@ -58,6 +59,7 @@ class RequestContext:
         self.declared_bytes = int(self.headers.get(b"content-length", 0))
         self.body_bytes = 0
         self.status = 0
+        self.warnings: list[str] = []
         self.log_fields: dict[str, object] = {}
         self.error_response = problems.response
         self.key: ApiKey | None = None
@@ -181,6 +183,7 @@ class RequestContext:
             self.status = message["status"]
             message["headers"] = [
                 *(map(self._with_prefix, message["headers"]) if self.prefix else message["headers"]),
+                *((b"isosketch-warning", warning.encode("ascii")) for warning in self.warnings),
                 (b"x-request-id", self.request_id.encode()),
                 (b"x-content-type-options", b"nosniff"),
             ]

@@ -65,8 +65,10 @@ _OUTPUT_ROWS = array(
     {"anyOf": [_NUMBERS, _BASE64]},
     description="One row for each input row, in order. Each number parses to the exact float32.",
 )
+_WARNING = "What to know about how the body was read, such as the line of an empty row that was skipped."
 _VECTORS = _object(
-    {"projection_id": {"type": "string"}, "vectors": _OUTPUT_ROWS}, {"certificate": _ref("Certificate")}
+    {"projection_id": {"type": "string"}, "vectors": _OUTPUT_ROWS},
+    {"certificate": _ref("Certificate"), "warnings": array({"type": "string"}, description=_WARNING)},
 )
 
 _TAGS = ["projections", "certificates", "choosing a dimension", "names", "service"]
@@ -160,7 +162,11 @@ def rows_body(fields: Mapping[str, Json], headers: Mapping[str, str]) -> dict[in
         document["schema"] = {"allOf": [_ref("Vectors"), _object(fields)]}
     else:
         document["example"] = {"projection_id": "prj_" + "0" * 32, "vectors": [[1.5, -0.25], [0.75, 2.0]]}
-    headers = {"Isosketch-Projection-Id": "The id of the projection that was used.", **headers}
+    headers = {
+        "Isosketch-Projection-Id": "The id of the projection that was used.",
+        "Isosketch-Warning": _WARNING,
+        **headers,
+    }
     content = {
         wire.JSON: document,
         wire.NPY: _npy("A file for `numpy.load`."),

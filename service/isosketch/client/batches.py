@@ -23,15 +23,25 @@ service with other callers."""
 _FIRST_REQUEST_ROWS = 1024
 
 
-def batch_of(vectors: Any) -> Steps[Batch]:
+def batch_of(vectors: Any, input_dim: int | None = None) -> Steps[Batch]:
     """Convert a caller's vectors to a batch that can be sent."""
     if isinstance(vectors, np.ndarray):
-        return compute(partial(as_batch, vectors), vectors.nbytes)
-    return compute(partial(_sendable_batch, vectors))
+        return compute(partial(as_batch, vectors, input_dim), vectors.nbytes)
+    return compute(partial(_sendable_batch, vectors, input_dim))
 
 
-def _sendable_batch(vectors: Any) -> Batch:
-    batch = as_batch(vectors)
+def batch_for(session: Session, ref: Ref, vectors: Any) -> Steps[Batch]:
+    """Like ``batch_of``. For sparse rows that do not state their width, the projection is asked for it."""
+    try:
+        return (yield from batch_of(vectors))
+    except InvalidBatch as error:
+        if error.context.get("needs") != "input_dim":
+            raise
+    return (yield from batch_of(vectors, (yield from session.projection(ref)).spec["input_dim"]))
+
+
+def _sendable_batch(vectors: Any, input_dim: int | None) -> Batch:
+    batch = as_batch(vectors, input_dim)
     # Sparse rows travel as JSON, which cannot hold a NaN. So the service could not report one.
     if not isinstance(batch, np.ndarray) and not (finite := np.isfinite(batch.data)).all():
         entry = int(finite.argmin())

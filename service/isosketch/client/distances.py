@@ -11,7 +11,7 @@ import orjson
 from numpy.typing import NDArray
 
 from isosketch import wire
-from isosketch.batch import Batch, as_batch
+from isosketch.batch import Batch
 from isosketch.client.batches import SPLIT_NBYTES, batch_of
 from isosketch.client.session import Session, projection_path, unexpected
 from isosketch.client.steps import Steps, compute
@@ -28,9 +28,7 @@ def distances(
     """Send a block of queries with a block of sketches in each request, and join the tables."""
     projection = ref if isinstance(ref, Projection) else (yield from session.projection(ref))
     try:
-        batch = yield from batch_of(queries)
-        if batch.shape[0]:
-            as_batch(batch, projection.spec["input_dim"])
+        batch = yield from batch_of(queries, projection.spec["input_dim"])
     except InvalidBatch as error:
         raise error.at(file="queries") from None
     query_rows = yield from compute(partial(_query_rows, batch))

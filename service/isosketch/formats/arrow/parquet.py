@@ -78,7 +78,7 @@ class _Reader:
         self.file = self.open(unit, repetitive | categorical)
         state.n_rows = metadata.num_rows
         for leaf in metadata.schema if state.carry else ():
-            if leaf.logical_type.type in _LOST_TYPES or (
+            if leaf.converted_type in _LOST_TYPES or (
                 leaf.logical_type.type == "TIME" and "UTC=true" in str(leaf.logical_type)
             ):
                 self.note(leaf.path, f"keeps its values, but loses Parquet's type {leaf.logical_type}")
@@ -182,8 +182,12 @@ class ParquetWriter(TableWriter):
     def start(self) -> None:
         super().start()
         self.waiting: list[Any] = []
+        encoded = self.names
+        if b'"fastparquet"' in self.schema.metadata.get(b"pandas", b""):
+            # fastparquet gives text another dtype if it is stored with a dictionary.
+            encoded = [field.name for field in self.arrow_schema if pa.types.is_dictionary(field.type)]
         try:
-            self.writer = pq.ParquetWriter(self.file, self.arrow_schema, use_dictionary=self.names)
+            self.writer = pq.ParquetWriter(self.file, self.arrow_schema, use_dictionary=encoded)
         except pa.ArrowException as error:
             raise InvalidBatch(f"Parquet cannot hold a column ({error}); write .arrow instead") from None
         self.output.stack.enter_context(self.writer)

@@ -21,7 +21,10 @@ def storage_type(kind: Any) -> Any:
 
 def storage(values: Any) -> Any:
     values = getattr(values, "storage", values)
-    return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+    if not pa.types.is_dictionary(values.type):
+        return values
+    # pyarrow cannot decode a dictionary of string views, which polars writes.
+    return pa.array(values.to_pylist(), values.type.value_type)
 
 
 def is_number(kind: Any) -> bool:

@@ -190,11 +190,10 @@ class _Document:
                     advice = flag("vector_column", f"embeddings.{kind}")
                     raise InvalidBatch(f"the response has no float embeddings; to read these, give {advice}")
         clear = (c for c in candidates(fields) if c.form == "sparse" or (c.is_named and c.form != "unknown"))
-        if (
-            self.named
-            or any(clear)
-            or (fields.keys() & {"vector", "embedding"} and len(fields.keys() - {"id"}) == 1)
-        ):
+        is_alone = fields.keys() - {"id"} in ({"vector"}, {"embedding"}) and not isinstance(
+            fields.get("id"), dict
+        )
+        if self.named or any(clear) or is_alone:
             self.state.first_line = 1
             return self.reader.record(fields, 0)
         if unknown := [name for name in fields if name not in _BESIDE_VECTORS]:
