@@ -99,9 +99,10 @@ def test_polars(tmp_path, kind, on_missing):
 def test_duckdb(tmp_path):
     database, source = needs.module("duckdb").connect(), tmp_path / "x.parquet"
     database.sql(
-        """select '1d2eb26d-a92d-9183-ee10-2448113ec466'::uuid id, '{"a": 1}'::json doc, 18446744073709551615::ubigint n,
-        1.25::decimal(9, 2) price, map {'k': 1} m, {'a': [uuid()]} s, time '01:02:03' t, timestamptz '9999-12-31' ts,
-        date '0001-01-01' d, interval 1 day span, [0.5, 0, 3.5]::float[3] emb"""
+        """select '1d2eb26d-a92d-9183-ee10-2448113ec466'::uuid id, '{"a": 1}'::json doc,
+        18446744073709551615::ubigint n, 1.25::decimal(9, 2) price, map {'k': 1} m, {'a': [uuid()]} s,
+        time '01:02:03' t, timestamptz '9999-12-31' ts, date '0001-01-01' d, interval 1 day span,
+        [0.5, 0, 3.5]::float[3] emb"""
     ).to_parquet(str(source))
     path, notes = copy(source, "y.parquet")
     for query in "select column_type from (describe {})", "select columns(*)::varchar from ({})":
@@ -327,7 +328,8 @@ def dump(postgres, query, path, options=""):
 @pytest.mark.parametrize(("name", "options"), [("x.copy", ""), ("x.csv", "(format csv, header)")])
 def test_postgresql_loads_what_it_dumped(postgres, tmp_path, name, options):
     query = r"""select * from (values (1, null::int, '', '{a,"b c"}'::text[], '[1,2,3]'::vector, null::text),
-        (2, 1, null, null, '[4,5,6]', null), (3, 1, E'a\t"b"\n\\N', '{}', null, null)) t (id, parent_id, note, tags, v, last)"""
+        (2, 1, null, null, '[4,5,6]', null), (3, 1, E'a\t"b"\n\\N', '{}', null, null))
+        t (id, parent_id, note, tags, v, last)"""
     path, _ = copy(dump(postgres, query, tmp_path / name, options), "y.pgvector", on_missing="keep")
     found = load(postgres, "id int, parent_id int, note text, tags text[], last text, v vector(3)", path)
     assert found == [(*row[:4], row[5], row[4]) for row in postgres.execute(query)]
