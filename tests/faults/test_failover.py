@@ -115,7 +115,9 @@ async def lost_during(group, min_replicas, disturb):
             await progress.wait()
 
     async with (
-        registry_at(group.url, redis_min_replicas=min_replicas, redis_timeout=2) as registry,
+        registry_at(
+            group.url, redis_min_replicas=min_replicas, redis_timeout=2, quota_projections=10**6
+        ) as registry,
         asyncio.timeout(120),
         asyncio.TaskGroup() as tasks,
     ):

@@ -26,7 +26,7 @@ def bearer(token):
 def test_a_restore_revives_no_key_and_changes_no_version_of_a_name(tmp_path):
     snapshot, backup = tmp_path / "old.rdb", tmp_path / "backup.jsonl"
     with (
-        redis_server(tmp_path / "redis", "--appendonly", "no") as server,
+        redis_server(tmp_path / "redis") as server,
         running_service(tmp_path, redis_url=server.url, require_keys=True) as service,
     ):
         http = service.http
@@ -58,7 +58,9 @@ def test_a_restore_revives_no_key_and_changes_no_version_of_a_name(tmp_path):
 
         server.kill()
         shutil.copy(snapshot, server.directory / "dump.rdb")
+        server.command += ["--appendonly", "no"]
         server.start()
+        server.client.config_set("appendonly", "yes")
         assert http.get("/v1/projections", headers=bearer(leaked)).status_code == 401
         eventually(lambda: http.get("/v1/names/search").status_code == 200)
         assert service.metric("store_rollbacks_total") == 1
@@ -72,6 +74,7 @@ def test_a_restore_revives_no_key_and_changes_no_version_of_a_name(tmp_path):
         command("import", backup)
         assert http.get("/v1/projections/search@1").json()["id"] == first
         command("export", backup)
+        eventually(lambda: not server.client.info()["aof_rewrite_in_progress"])
 
 
 def test_an_export_replaces_one_that_holds_lost_records_only_by_force(tmp_path):

@@ -1,11 +1,13 @@
 """Redis goes back to an older state under a process that has seen the newer one."""
 
+import io
 import logging
 
 import pytest
 
 from isosketch import errors
 from isosketch.registry import Role
+from isosketch.registry.backup import export_registry, import_registry
 from isosketch.registry.transactions import COMMITS
 from tests.support.registry import create, registry_at
 
@@ -160,3 +162,18 @@ async def test_the_loss_of_a_write_that_no_replica_confirmed_raises_no_alert(oth
             await alerts(careful)
         restore()
         assert await alerts(careful) == 0
+
+
+async def test_an_old_export_imported_into_an_emptied_store_undoes_nothing_known(registry, other, server):
+    one, two = await create(registry, "a", 1, 2)
+    key, token = await registry.keys.create("a", Role.USE)
+    await registry.names.put("a", "search", one)
+    await export_registry(registry, export := io.BytesIO())
+    await registry.keys.revoke(key.id)
+    await registry.names.put("a", "search", two)
+    server.client.flushall()
+    assert await alerts(registry) == 1
+    await import_registry(other, io.BytesIO(export.getvalue()))
+    assert [(await other.projections.resolve("a", ref)).id for ref in ("search@1", "search")] == [one, two]
+    with pytest.raises(errors.Unauthorized, match="revoked"):
+        await other.keys.authenticate(token)

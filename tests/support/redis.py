@@ -133,6 +133,8 @@ def sentinel_group(directory, password, replicas=1, sentinels=3, down_after_ms=1
             sentinel.start()
             # By default Sentinels take seconds to discover each other and to notice a change of role.
             sentinel.client.execute_command("SENTINEL", "DEBUG", "PUBLISH-PERIOD", 200, "INFO-PERIOD", 200)
+            # After a stall of two seconds, a Sentinel would enter TILT mode and do nothing for thirty.
+            sentinel.client.execute_command("SENTINEL", "DEBUG", "TILT-TRIGGER", NEVER_MS)
             watchers.append(sentinel)
 
         def knows_the_group(sentinel):
@@ -181,13 +183,24 @@ def planned_failover(group, *options):
     def primaries():
         return [node for node in nodes if node.client.info("replication")["role"] == "master"]
 
+    def request():
+        if group.url.startswith("redis+sentinel"):
+            group.others[0].client.execute_command("SENTINEL", "FAILOVER", "main", *options)
+        else:
+            chosen = next(node for node in nodes if node is not old)
+            chosen.client.execute_command("CLUSTER", "FAILOVER", *options)
+
+    def finished():
+        nonlocal next_request
+        # On a busy machine, Redis may give up a failover that it has accepted. A Cluster does so after 5 s.
+        if time.monotonic() >= next_request and primaries() == [old]:
+            request()
+            next_request = time.monotonic() + 6
+        return any(new is not old and new.replicas_online() == len(nodes) - 1 for new in primaries())
+
     (old,) = primaries()
-    if group.url.startswith("redis+sentinel"):
-        eventually(lambda: group.others[0].client.execute_command("SENTINEL", "FAILOVER", "main", *options))
-    else:
-        chosen = next(node for node in nodes if node is not old)
-        chosen.client.execute_command("CLUSTER", "FAILOVER", *options)
-    eventually(lambda: any(new is not old and new.replicas_online() == len(nodes) - 1 for new in primaries()))
+    next_request = 0
+    eventually(finished)
 
 
 def node_id(server):
