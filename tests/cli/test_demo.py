@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 from isosketch import Projector, sample
+from isosketch.analysis.calibration import calibrate
 from isosketch.cli import demonstration
 from isosketch.errors import VerificationFailed
+from isosketch.models.calibration import CalibrateOptions
 from tests.support.redis import eventually
 from tests.support.service import START_SECONDS, environment
 
@@ -64,13 +66,17 @@ def test_the_demo_shows_equal_bytes_and_a_true_certificate_whatever_the_users_se
     assert process.returncode == 0, err
 
     rows = sample.load()
-    sketches = Projector({"input_dim": 384, "output_dim": 192, "seed": 42}).project(rows)
-    assert out.count(hashlib.sha256(sketches).hexdigest()[:32]) == 3
-    pair = list(map(int, re.search(r"rows (\d+) and (\d+)", out).groups()))
-    before, after = (np.sum(np.diff(side[pair].astype(float), axis=0) ** 2) for side in (rows, sketches))
-    assert f"The worst changed by {100 * abs(after / before - 1):.4g}%" in out
+    options = CalibrateOptions(recall=0.9, output_type="auto", metric="cosine", seed=42)
+    projector = Projector(calibrate(rows, options).spec)
+    codes = projector.project(rows)
+    assert f"takes {codes.shape[1]} bytes in place of 1,536" in out
+    assert rows.nbytes > 10 * codes.nbytes
+    assert out.count(hashlib.sha256(codes).hexdigest()[:32]) == 3
+    found, true = projector.search(rows, codes, k=11).indices[:, 1:], np.argsort(-rows @ rows.T)[:, 1:11]
+    recall = (found[:, :, None] == true[:, None]).sum() / true.size
+    assert float(re.search(r"recall@10 +(0\.\d+) ±", out)[1]) == pytest.approx(recall, abs=0.001)
     assert re.search(r"crt_\w+ \(signed\)", out)
-    assert "Holds: over 499,500 pairs" in out
+    assert re.search("verdict +holds", out)
     assert_nothing_is_left(tmp_path)
 
 

@@ -9,7 +9,8 @@ app = typer.Typer()
 def demo() -> None:
     """Try isosketch on real embeddings, in a temporary service.
 
-    Two clients project the embeddings. The demo compares their bytes and certifies them.
+    It finds the fewest bytes that keep recall 0.9. Two clients then encode the embeddings, and the demo
+    compares their bytes, certifies them and searches them.
     It uses a temporary folder and a free port, and ignores the ISOSKETCH_* variables.
     """
     from isosketch.cli import demonstration
