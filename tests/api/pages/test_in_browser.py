@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from isosketch import Projector, sample
-from tests.api.helpers import npy
+from tests.api.helpers import npy, post_rows
 from tests.api.pages.checks import MARKUP, assert_usable, button, downloaded, expect, stat
 from tests.api.pages.kinds import issue, report_path
 from tests.support import needs
@@ -24,8 +24,16 @@ DROP = """([name, text]) => {
 }"""
 
 
+@pytest.fixture(scope="module")
+def opening(service):
+    """What the playground shows first. It takes seconds to measure, so the tests share it."""
+    options = {"recall": 0.9, "metric": "cosine", "output_type": "auto", "seed": 42}
+    return post_rows(service.http, "/playground/calibration", sample.load(), **options).text
+
+
 @pytest.fixture
-def playground(page, service):
+def playground(page, service, opening):
+    page.route("**/playground/calibration?*", lambda route: route.fulfill(body=opening), times=1)
     page.goto(service.url)
     expect(button(page, "Create and certify")).to_be_enabled()
     return page

@@ -65,7 +65,7 @@ def test_the_playground_works_with_a_key_and_never_shows_it(page, site):
     button(page, "Create and certify").click()
     with page.expect_popup() as opened:
         page.get_by_role("link", name="Open the full report").click()
-    expect(opened.value.locator("main")).to_contain_text("384 → 383 dimensions")
+    expect(opened.value.locator("main")).to_contain_text(page.locator("code.id").inner_text())
     expect(page.locator("#curl")).to_contain_text("Bearer $ISOSKETCH_API_KEY")
     shown = page.content() + opened.value.content() + opened.value.url + site.log()
     assert [key for key in site.keys.values() if key in shown] == []
