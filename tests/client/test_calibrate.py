@@ -28,7 +28,7 @@ def test_the_command_marks_its_choice_and_saves_a_spec_that_project_takes(servic
     assert run_command(*line.split(), url=service.url).out == printed
     spec = Spec.parse(json.loads((tmp_path / "spec.json").read_text()))
     [chosen] = [row for row in printed.splitlines() if "← chosen" in row]
-    assert chosen.split()[0] == str(spec.codec.row_nbytes)
+    assert str(spec.codec.row_nbytes) in chosen.split()
     assert spec.center[:40] not in printed
     run_command("project", "in.npy", "codes.npy", "--spec", "spec.json")
     assert np.load("codes.npy").shape == (120, spec.codec.row_nbytes)

@@ -70,7 +70,7 @@ def run() -> None:
     show_certificate(certificate)
     say()
     reads = projector.search(vectors[:_QUERIES], codes, k=10, originals=vectors).reads / _QUERIES
-    say(f"With these codes, a query's exact top 10 took reading {reads:.0f} originals on average.")
+    say(f"With these codes, a search reads only {reads:.0f} originals to find a query's exact top 10.")
     say("No vector store scans these codes by itself; `isosketch search` and `Projector.search` do.")
     say("Next: run `isosketch serve`, and open its address to try your own vectors.")
 

@@ -161,14 +161,16 @@ def show_plan(result: PlanResult) -> None:
 
 
 def show_byte_curves(calibration: Calibration) -> None:
-    """Print one table of all output types, the smallest size first."""
-    points = [point for curve in calibration.output_types or () for point in curve.points]
     rows = []
-    for point in sorted(points, key=lambda point: (point.row_bytes, -point.recall)):
-        figures = f"{point.recall:.3f}", f"{point.max_distortion:.3f}"
-        mark = "← chosen" if point.spec == calibration.spec else ""
-        rows.append((point.row_bytes, *figures, outline(point.spec), mark))
-    table(["bytes", "recall", "worst distortion", "spec", ""], rows)
+    for curve in calibration.output_types or ():
+        for position, point in enumerate(curve.points):
+            figures = point.row_bytes, f"{point.recall:.3f}", f"{point.max_distortion:.3f}"
+            spec = {
+                name: value for name, value in point.spec.items() if name not in ("metric", "output_type")
+            }
+            mark = "← chosen" if point.spec == calibration.spec else ""
+            rows.append(("" if position else curve.output_type, *figures, outline(spec), mark))
+    table(["output type", "bytes", "recall", "worst distortion", "spec", ""], rows)
     say()
 
 
