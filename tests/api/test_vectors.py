@@ -193,3 +193,11 @@ def test_reading_options_settle_an_ambiguous_table(service):
         path, content="7,8,9\n5,1,2\n", headers={"content-type": "text/csv"}, params=params
     )
     assert table.json() == service.http.post(path, json=[[1, 2]]).json()
+
+
+def test_a_skipped_row_is_named_in_a_warning(service):
+    path = route(service.create(input_dim=2, output_dim=1, seed=3), "project")
+    response = service.http.post(path, content="1.5,2\n,\n3.5,4\n", headers={"content-type": "text/csv"})
+    assert "on line 2" in response.headers["isosketch-warning"]
+    assert response.json()["warnings"] == [response.headers["isosketch-warning"]]
+    assert "warnings" not in service.http.post(path, json=[[1, 2]]).json()

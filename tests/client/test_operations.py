@@ -274,3 +274,10 @@ def test_teams_share_projections_and_names(tmp_path, monkeypatch):
             with pytest.raises(errors.Forbidden):
                 guest.retire(projection)
             assert ours.strip() not in repr(owner)
+
+
+def test_a_frame_and_sparse_rows_without_a_width_give_the_projectors_bytes(client):
+    projection, expected = client.create(SPEC), Projector(SPEC).project(ROWS[:2])
+    frame = needs.module("pandas").DataFrame({"id": [1, 2], "embedding": list(ROWS[:2])})
+    for form in frame, [{"indices": np.arange(384), "values": row} for row in ROWS[:2]]:
+        assert np.array_equal(client.project(projection.id, form), expected)

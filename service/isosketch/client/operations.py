@@ -18,7 +18,7 @@ from pydantic import BaseModel, RootModel, ValidationError
 from isosketch.batch import append_row, shaped_like
 from isosketch.certificates.commitment import CommittedCorpus, Committer
 from isosketch.client import batches
-from isosketch.client.batches import batch_of, send_split, send_whole
+from isosketch.client.batches import batch_for, batch_of, send_split, send_whole
 from isosketch.client.corpus import commit, spot_check
 from isosketch.client.distances import distances
 from isosketch.client.session import (
@@ -298,7 +298,7 @@ class Operations:
             InvalidBatch: A row has the wrong width, or holds a value that cannot be projected.
             LimitExceeded: A single row is too large for the service.
         """
-        batch = yield from batch_of(vectors)
+        batch = yield from batch_for(self._session, ref, vectors)
         return shaped_like(vectors, (yield from batches.project(self._session, ref, batch)))
 
     @operation
@@ -410,7 +410,7 @@ class Operations:
             reported.append(result.privacy)
             return [result.rows()]
 
-        batch = yield from batch_of(vectors)
+        batch = yield from batch_for(self._session, ref, vectors)
         query = dict(privacy_epsilon=privacy_epsilon, privacy_delta=privacy_delta, encoding="base64")
         query.update(clip_norm=clip_norm, max_change=max_change)
         send = partial(send_split, response_nbytes=_PRIVATE_RESPONSE_NBYTES, repeatable=False)
@@ -475,7 +475,7 @@ class Operations:
         keywords.update(all_pairs_limit=all_pairs_limit, sample_pairs=sample_pairs)
         keywords.update(recall=recall, distances=distances, format=2 if format is None else format)
         options = CertifyRequest.parse(without_none(keywords))
-        batch = yield from batch_of(vectors)
+        batch = yield from batch_for(self._session, ref, vectors)
         if not signed:
             yield from _load_engine()
             from isosketch.client.local import certify_unsigned
