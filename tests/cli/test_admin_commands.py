@@ -112,6 +112,9 @@ def test_fit_stores_what_the_client_stores(site):
     with run.client() as client:
         for flags, expected in {
             "in.npy --method pca --output-dim 3 --name pca": client.fit("pca", ROWS, output_dim=3),
+            "in.npy --method pca --output-dim 3 --no-centered": client.fit(
+                "pca", ROWS, output_dim=3, centered=False
+            ),
             "covariance.npy --method import --output-type float16": client.fit(
                 "import", covariance, output_type="float16"
             ),

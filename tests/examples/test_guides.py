@@ -22,6 +22,10 @@ def blocks(page, language):
 def test_every_command_of_the_cli_page_succeeds(service, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("vectors.npy", sample.load()[:300])
+    np.save("queries.npy", sample.load()[300:302])
+    Path("embeddings").mkdir()
+    for number, rows in enumerate(np.split(sample.load()[:300], 2)):
+        np.save(f"embeddings/{number}.npy", rows)
     lines = "".join(blocks("cli.md", "sh")).replace("$ISOSKETCH_URL", service.url).splitlines()
     printed = defaultdict(str)
     for program, *arguments in (shlex.split(line, comments=True) for line in lines):
@@ -40,6 +44,7 @@ def test_every_command_of_the_cli_page_succeeds(service, tmp_path, monkeypatch):
         "show": ["first-run@1", r"output_type +int8"],
         "plan": [r"orthogonal +9\d\d +0.2 +yes", r"orthogonal +512 +0\.\d+", "Gaussian width"],
         "list": [rf"{first_run.id} .* first-run@1", "products@2"],
+        "search": [r"1 +3 +\d\.npy +\d+ +0\.\d+", '"exact": true'],
         "fit": [r"method +pca", "fitted@1"],
         "share": ["default:products is shared with ads, search", "default:products is shared with search"],
         "retire": ["is retired"],

@@ -72,6 +72,7 @@ def fit(
     *,
     method: Annotated[Literal["pca", "whiten", "import"], option(_METHOD_HELP)],
     output_dim: Annotated[int | None, option("How many directions to keep. pca needs it.")] = None,
+    centered: Annotated[bool | None, option("For pca: subtract the mean. Not for cosine search.")] = None,
     rows_are: Annotated[Literal["sample", "covariance"] | None, option(_GIVEN_HELP, "--given")] = None,
     shrinkage: Annotated[float | None, option("For whiten: how much to regularise, from 0 to 1.")] = None,
     mean: Annotated[Path | None, option("For a matrix: a file with one vector to subtract.")] = None,
@@ -92,7 +93,7 @@ def fit(
     from isosketch.models.operations import FitOptions
 
     asked = given(output_dim=output_dim, given=rows_are, shrinkage=shrinkage, metric=metric)
-    asked |= given(output_type=output_type, int8_range=int8_range)
+    asked |= given(centered=centered, output_type=output_type, int8_range=int8_range)
     from_sample = FitOptions.parse(asked | {"method": method}).from_sample
     if mean is not None:
         if from_sample:
