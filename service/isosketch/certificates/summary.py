@@ -45,7 +45,7 @@ def distance_names(certificate: Certificate) -> tuple[str, str]:
 def asked_for(certificate: Certificate) -> str:
     """What the verdict is about, such as "eps 0.3 and recall 0.9"."""
     targets = {"eps": certificate.eps, "recall": _target_recall(certificate)}
-    return " and ".join(f"{name} {value:g}" for name, value in targets.items() if value is not None)
+    return " and ".join(f"{name} {value:.15g}" for name, value in targets.items() if value is not None)
 
 
 def verdict_sentence(certificate: Certificate) -> str:
@@ -100,6 +100,8 @@ def _recall_sentences(certificate: Certificate2) -> list[str]:
         f"{'which meets' if found.recall >= target else 'below'} the target of {_in_full(target)}.",
         f"{SEARCHES[found.search]}.",
     ]
+    if certificate.measured.distance == "angle":
+        sentences.append("the true neighbours are the nearest by angle, because bits keep no lengths.")
     if found.bound is not None:
         confidence = _percent(min(1 - certificate.options.delta, 1 - 1e-12), ROUND_FLOOR, digits=12)
         sentences.append(f"with {confidence} confidence, all rows give at least {_at_least(found.bound)}.")
@@ -174,7 +176,7 @@ def guarantee_sentence(certificate: Certificate) -> str:
             return f"The theorem proves nothing about all angles between {guarantee.n_points:,} vectors."
         return (
             f"For {vectors}, the bits give every angle to within {guarantee.angle_error} radians, "
-            f"except with a probability of at most {guarantee.delta:g}."
+            f"except with a probability of at most {guarantee.delta}."
         )
     sentence = _ratio_sentence(certificate, vectors)
     if "output_type" not in certificate.spec:
@@ -197,7 +199,7 @@ def _ratio_sentence(certificate: Certificate, vectors: str) -> str:
     else:
         proved = (
             f"For {vectors}, every pair stays within {_at_most(guarantee.proved_eps)}, "
-            f"except with a probability of at most {guarantee.delta:g}."
+            f"except with a probability of at most {guarantee.delta}."
         )
     share = guarantee.pair_failure_probability
     if eps is None or share is None or share >= 1:
