@@ -41,7 +41,7 @@ def test_codes_are_measured_by_a_float_query_against_every_other_code(fields, bl
     assert measured.distance_error.max_abs == pytest.approx(np.abs(errors).max())
     assert measured.intervals.held == np.count_nonzero(((found.low <= true) & (true <= found.high))[others])
     assert 0.985 < measured.intervals.coverage < 0.995
-    assert any("only simulated" in assumption for assumption in certificate.guarantee.assumptions)
+    assert any("it is simulated" in assumption for assumption in certificate.guarantee.assumptions)
 
     returned = projection.search(SOME, stored, k=11).indices[:, 1:]
     shares = [

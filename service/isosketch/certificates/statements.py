@@ -31,10 +31,6 @@ _ONE_SEED_A_BATCH = (
     "the service's signature seeded the draws, so the caller could not predict them. A caller who sends T "
     "versions of the batch, and keeps the best certificate, multiplies delta by up to T"
 )
-_INTERVAL_LAW = (
-    "The law behind the intervals is proved for a matrix that is not rounded. For the rounded matrix, and "
-    "for family hadamard, it is only simulated. It also needs a center that was chosen without the seed."
-)
 
 
 def choose_format(spec: Spec, options: CertifyOptions) -> int:
@@ -125,7 +121,7 @@ def _guarantee(
     if leading_whitener(projector):
         assumptions.append(MATRIX_DEFINES_DISTANCE)
     if measured.intervals:
-        assumptions.append(_INTERVAL_LAW)
+        assumptions.append("The intervals need vectors, and any center, that were chosen without the seed.")
     return guarantee.model_copy(update={"assumptions": assumptions})
 
 

@@ -99,7 +99,7 @@ def test_every_kind_of_certificate_is_told_in_words_and_plots(issued, kind):
         ("bits", ["as bits", "Error of angles", "No theorem covers"], ["Theory:"]),
         ("l1", ["ratio compares the ℓ1 distance", "× 0.3 to × 1.7"], ["squared"]),
         ("chain", ["orthogonal then orthogonal", "Stage 2"], []),
-        ("trellis", ["Recall@10 is", "99% intervals held", "Query, code", "only simulated"], ["k-means"]),
+        ("trellis", ["Recall@10 is", "99% intervals held", "Query, code", "it is simulated"], ["k-means"]),
         ("recall", ["Holds Recall@10 is", "stored sketch was compared", "Largest rounding error"], []),
         ("plain", ["ratio compares the distance", "× 0.7 to × 1.3", "at most 3.449 times"], ["squared"]),
         ("signed draws", ["Holds on a sample", "signature seeded the draws"], ["steer"]),
