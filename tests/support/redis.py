@@ -185,6 +185,9 @@ def planned_failover(group, *options):
 
     def request():
         if group.url.startswith("redis+sentinel"):
+            # A Sentinel undoes a promotion that it has not been told of within four of its periods.
+            for bystander in group.others[1:]:
+                bystander.client.execute_command("SENTINEL", "DEBUG", "PUBLISH-PERIOD", 10_000)
             group.others[0].client.execute_command("SENTINEL", "FAILOVER", "main", *options)
         else:
             chosen = next(node for node in nodes if node is not old)
