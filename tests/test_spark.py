@@ -5,11 +5,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
-from isosketch import Client, sample
+from isosketch import Client, sample, verify_certificate
 from isosketch.errors import InvalidBatch, InvalidOption, InvalidSpec
 from tests.support import needs
+from tests.support.command import run_command
 from tests.support.redis import eventually
 
 pyspark = needs.module("pyspark")
@@ -18,7 +21,7 @@ needs.program("java")
 from pyspark.ml.linalg import Vectors  # noqa: E402
 from pyspark.sql import SparkSession, functions  # noqa: E402
 
-from isosketch.spark import project  # noqa: E402
+from isosketch.spark import certify, project  # noqa: E402
 
 ROWS = sample.load()[:300]
 SPEC = {"input_dim": 384, "output_dim": 36, "seed": 5}
@@ -146,3 +149,39 @@ def test_what_the_schema_shows_is_refused_before_any_job(frame):
         project(frame, SPEC, output_col="Title")
     with pytest.raises(InvalidSpec, match="seed"):
         project(frame, {"input_dim": 384, "output_dim": 8})
+
+
+def test_a_folder_certified_on_the_executors_verifies_in_the_order_of_its_names(spark, client, tmp_path):
+    # Spark reads the largest file first, and packs several files into one partition.
+    (folder := tmp_path / "corpus").mkdir()
+    for name, shard in {"a b": ROWS[:20], "a!": ROWS[20:220], "c": ROWS[220:]}.items():
+        pq.write_table(pa.table({"the.vector": list(shard)}), folder / f"{name}.parquet")
+    projection = client.create(SPEC, output_dim=300)
+    certificate = certify(spark.read.parquet(str(folder)), client, projection, "the.vector", eps=0.5)
+    assert (certificate.n_vectors, certificate.verdict) == (300, "holds_on_sample")
+    assert [shard.n_vectors for shard in certificate.corpus.shards] == [20, 200, 80]
+    (saved := tmp_path / "certificate.json").write_text(certificate.model_dump_json())
+    run_command("verify", saved, folder, url=client.url)
+
+
+@pytest.mark.parametrize("output_type", ["float16", "trellis"])
+def test_stored_sketches_are_certified(frame, client, output_type):
+    projection = client.create(SPEC, output_type=output_type)
+    sketched = project(frame, projection, keep_input=True)
+    verify_certificate(certify(sketched, client, projection, sketch_col="sketch"), client.public_keys(), ROWS)
+
+
+def test_wrong_sketches_and_a_frame_that_changes_are_refused(frame, client):
+    projection = client.create(SPEC)
+    with pytest.raises(InvalidBatch, match="wrong sketch"):
+        certify(project(frame, SPEC | {"seed": 6}, keep_input=True), client, projection, sketch_col="sketch")
+    noise = functions.udf(lambda: np.random.default_rng().random(384).tolist(), "array<float>")
+    with pytest.raises(InvalidBatch, match="computed again"):
+        certify(frame.limit(3).select(noise.asNondeterministic()().alias("embedding")), client, projection)
+
+
+def test_wide_spark_ml_vectors_are_certified_as_sparse_rows(spark, client):
+    cells = [(Vectors.sparse(10**6, [row, 999_999], [1.0, row]),) for row in range(40)]
+    projection = client.create(input_dim=10**6, output_dim=64, family="sparse", seed=1)
+    certificate = certify(spark.createDataFrame(cells, ["features"]), client, projection, "features")
+    assert (certificate.n_vectors, certificate.input_form) == (40, "sparse")

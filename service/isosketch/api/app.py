@@ -17,6 +17,7 @@ from isosketch.api.middleware import RequestMiddleware
 from isosketch.api.routes import (
     caller,
     certificates,
+    corpus,
     dimension,
     distances,
     embeddings,
@@ -34,6 +35,7 @@ from isosketch.models.base import invalid
 _EXPOSED_HEADERS = [
     "Isosketch-Projection-Id",
     "Isosketch-Certificate",
+    "Isosketch-Stored",
     "Isosketch-Warning",
     "Location",
     "Retry-After",
@@ -93,6 +95,7 @@ def create_app(settings: Settings, keys_required: bool = False) -> FastAPI:
         embeddings,
         distances,
         certificates,
+        corpus,
         dimension,
         names,
         caller,
