@@ -68,7 +68,10 @@ _OUTPUT_ROWS = array(
 _WARNING = "What to know about how the body was read, such as the line of an empty row that was skipped."
 _VECTORS = _object(
     {"projection_id": {"type": "string"}, "vectors": _OUTPUT_ROWS},
-    {"certificate": _ref("Certificate"), "warnings": array({"type": "string"}, description=_WARNING)},
+    {
+        "certificate": {"oneOf": [_ref("Certificate"), _ref("Certificate2")]},
+        "warnings": array({"type": "string"}, description=_WARNING),
+    },
 )
 
 _TAGS = ["projections", "certificates", "choosing a dimension", "names", "service"]
