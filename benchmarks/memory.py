@@ -10,17 +10,15 @@ import threadpoolctl
 
 from benchmarks.library import projector
 from benchmarks.measure import Result, Usage, duration, race, unit_vectors, usage
-from isosketch.api.state import warm_up_analysis
+from isosketch.api.warmup import compile_kernels
 from isosketch.batch import sparse_batch
 from isosketch.certificates.issue import certify
 from isosketch.models.certificate import CertifyOptions
-from isosketch.sketch.selftest import check_known_answers
 
 
 def _warm() -> None:
     threadpoolctl.threadpool_limits(1)
-    check_known_answers()
-    warm_up_analysis()
+    compile_kernels()
 
 
 def _alone(case: Callable[..., Usage], *arguments: Any) -> Usage:

@@ -23,10 +23,11 @@ KILLS = 50
 # Loading the libraries and kernels is most of a start, so this does it once and forks each service.
 LAUNCHER = """
 import gc, os, sys
-from isosketch.api import server, state
+from isosketch.api import server, state, warmup
 from isosketch.api.app import create_app
 from isosketch.api.settings import Settings
 state._prepare_process()
+warmup.compile_kernels()
 create_app(Settings(), False)
 gc.freeze()
 for _ in sys.stdin:

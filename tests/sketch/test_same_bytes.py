@@ -168,8 +168,9 @@ def test_the_largest_terms_do_not_overflow_the_products(product, weight):
     assert sums[:4, :3].tolist() == [[int(value) * weight * columns] * 3 for value in rows[:, 0]]
 
 
-@pytest.mark.parametrize(("name", "projector"), list(selftest.known_projectors()), ids=selftest.KNOWN_ANSWERS)
-def test_the_known_answers_are_the_reference_s(name, projector):
+@pytest.mark.parametrize("name", selftest.KNOWN_ANSWERS)
+def test_the_known_answers_are_the_reference_s(name):
+    projector = selftest.known_projector(name)
     slow = Reference(projector.spec.to_dict(), projector.parts)
     sketches = b"".join(slow.project(row) for row in selftest.known_rows().tolist())
     assert hashlib.sha256(sketches).hexdigest()[:16] == selftest.KNOWN_ANSWERS[name]
@@ -184,8 +185,20 @@ def test_the_known_answer_check_catches_a_kernel_that_is_one_bit_off(monkeypatch
         arguments[-1].view(np.int32)[-1, -1] ^= 1
 
     monkeypatch.setattr(integer_transform.exact, "finish", one_bit_off)
+    monkeypatch.setattr(selftest, "_passed", set())
     with pytest.raises(VerificationFailed, match="gaussian"):
         selftest.check_known_answers()
+    with pytest.raises(VerificationFailed, match="orthogonal"):
+        selftest.check_default_family()
+
+
+def test_a_projector_is_checked_by_the_answers_of_its_own_kernels(monkeypatch):
+    monkeypatch.setattr(selftest, "_passed", set())
+    monkeypatch.setitem(selftest.KNOWN_ANSWERS, "trellis 2", "wrong")
+    selftest.check_kernels_of(Projector(spec("sparse", 20, 16)))
+    assert {name for name, _ in selftest._passed} == {"sparse", "float16"}
+    with pytest.raises(VerificationFailed, match="trellis 2"):
+        selftest.check_kernels_of(Projector(spec("sparse", 20, 16, output_type="trellis")))
 
 
 CHILD = """

@@ -253,3 +253,12 @@ def test_bad_arguments_are_named(arguments, kind, message):
 def test_a_float_sketch_with_a_nan_is_refused():
     with pytest.raises(InvalidBatch, match="row 1: found NaN"):
         projector("float32").distances(QUERIES, np.float32([[0] * 192, [np.nan] * 192]))
+
+
+def test_intervals_allow_for_the_rounding_of_wide_rows():
+    rows = np.zeros((2, 2**18), np.float32)
+    rows[1], rows[:, 0] = 2.0**-25, 1
+    made = projector("float32", "euclidean", 2**18, output_dim=8)
+    sketches = made.project(rows)
+    assert np.array_equal(*sketches)
+    assert coverage(made.distances(rows[:1], sketches), true_distances(made, rows[:1], rows)) == 1

@@ -15,6 +15,7 @@ from isosketch.api.schemas import BatchOptions, Model, RowsOptions, json_respons
 from isosketch.batch import Batch
 from isosketch.errors import InvalidOption, LimitExceeded
 from isosketch.formats import bodies
+from isosketch.sketch import selftest
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
 from isosketch.work import Cost
@@ -95,7 +96,13 @@ async def run_on_sample(
     """Read a batch that has no projection, and ``compute`` with the options of ``model`` in ``query``."""
     batch = await read_batch(context, query, None)
     options = query.only(model)
-    return await context.budget.run(lambda: compute(batch, options), *cost(batch, options))
+
+    def run() -> T:
+        # A calibration tries many kinds of projection.
+        selftest.check_known_answers()
+        return compute(batch, options)
+
+    return await context.budget.run(run, *cost(batch, options))
 
 
 def _negotiate(context: RequestContext, options: RowsOptions) -> RowFormat:
@@ -128,6 +135,7 @@ async def read_batch(context: RequestContext, options: BatchOptions, input_dim: 
         lambda: bodies.read_batch(body, content_type, input_dim, options, max_rows, context.warnings),
         costs.read_work(len(body), media_type),
         bodies.parse_nbytes(len(body), content_type, width),
+        inline=True,
     )
     hold_in_place(context, len(body), costs.batch_nbytes(batch))
     context.log_fields["rows"] = batch.shape[0]
@@ -173,7 +181,10 @@ async def get_projector(context: RequestContext, record: registry.Projection) ->
 async def project_batch(context: RequestContext, projector: Projector, batch: Batch) -> NDArray[Any]:
     """Project a batch. Memory for the sketches must already be reserved."""
     sketches = await context.budget.run(
-        lambda: projector.project(batch), projector.work(batch), costs.projection_nbytes(projector, batch)
+        lambda: projector.project(batch),
+        projector.work(batch),
+        costs.projection_nbytes(projector, batch),
+        inline=True,
     )
     telemetry.rows_projected.inc(len(sketches))
     return sketches
@@ -189,5 +200,6 @@ async def rows_response(
     body = await context.budget.run(
         lambda: wire.write_sketches(result.rows, media_type, base64=base64, fields=fields),
         costs.write_work(result.rows, media_type),
+        inline=True,
     )
     return Response(body, 200, {PROJECTION_HEADER: projection_id, **result.headers}, media_type)

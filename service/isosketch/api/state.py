@@ -8,28 +8,19 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
-import numpy as np
-from scipy.sparse import csr_array
 from threadpoolctl import threadpool_limits
 
-from isosketch.analysis.measuring.winograd import inner_products
-from isosketch.analysis.width import mean_width
 from isosketch.api import telemetry
 from isosketch.api.access import Access
 from isosketch.api.limits.admission import Admission
 from isosketch.api.limits.cache import ProjectorCache
 from isosketch.api.settings import Settings
 from isosketch.api.upstream import Upstream
-from isosketch.batch import Batch, as_batch
-from isosketch.certificates.issue import certify
 from isosketch.certificates.signature import SigningKey
 from isosketch.errors import InvalidOption, Unavailable
 from isosketch.formats import bodies
-from isosketch.models.certificate import CertifyOptions
 from isosketch.registry import Registry, SigningKeys, open_registry
 from isosketch.sketch import selftest
-from isosketch.sketch.projector import Projector
-from isosketch.sketch.spec import Spec
 
 log = logging.getLogger(__name__)
 
@@ -96,9 +87,9 @@ def _prepare_process() -> None:
     threadpool_limits(1)
     # The event loop waits this long for the GIL, several times a request, when a thread is running Python.
     sys.setswitchinterval(0.0005)
-    selftest.check_known_answers()
+    # The other kernels are compiled, and checked, when a request first needs them.
+    selftest.check_default_family()
     bodies.warm_up()
-    warm_up_analysis()
 
 
 @asynccontextmanager
@@ -122,20 +113,3 @@ async def running(settings: Settings, keys_required: bool) -> AsyncIterator[AppS
             state.admission.close()
             if state.upstream is not None:
                 await state.upstream.close()
-
-
-def warm_up_analysis() -> None:
-    """Compile the measuring kernels by running each on a few rows, so that no request waits for it."""
-    dense = np.eye(3, 32, dtype=np.float32)
-    batches: list[Batch] = [dense, as_batch(csr_array(dense))]
-    for batch, output_type in zip(batches, ("float32", "float16"), strict=True):
-        spec = Spec.parse(
-            {"family": "rademacher", "input_dim": 32, "output_dim": 8, "output_type": output_type}
-        )
-        projector = Projector(spec)
-        certify(projector, batch, projector.project(batch), CertifyOptions(neighbors=1))
-    projector = Projector({"input_dim": 32, "output_type": "trellis"})
-    projector.distances(dense, projector.project(dense))
-    mean_width(dense)
-    block = np.zeros((256, 256))
-    inner_products(block, block)

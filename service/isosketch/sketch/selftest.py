@@ -1,14 +1,13 @@
-"""A known answer for every kernel. A process that computes other bytes must not serve requests."""
+"""A known answer for every kernel. A process that computes other bytes must not return them."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.sparse
 
 from isosketch.batch import Dense
 from isosketch.errors import VerificationFailed
-from isosketch.models.spec_fields import BITS_PER_DIM
 from isosketch.sketch.families import FAMILIES
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.stored import StoredMatrix, matrix_address
@@ -37,6 +36,8 @@ KNOWN_ANSWERS = {
     "matrix": "a7044330de5268e7",
 }
 
+_passed: set[tuple[str, bool]] = set()
+
 
 def known_rows() -> Dense:
     """Full 24-bit values, in rows from the subnormal range up to 1e30."""
@@ -46,34 +47,52 @@ def known_rows() -> Dense:
     return np.ldexp(words.reshape(count, _INPUT_DIM).astype(np.float64), exponents).astype(np.float32)
 
 
-def known_projectors() -> Iterator[tuple[str, Projector]]:
-    dims = {"input_dim": _INPUT_DIM, "output_dim": _OUTPUT_DIM}
-    for name, family in FAMILIES.items():
-        if family.seeded:
-            yield name, Projector({"family": name, "seed": 1} | dims)
-    for output_type in ("float16", "int8", "bits"):
-        options = {"family": "gaussian", "seed": 1, "metric": "cosine", "output_type": output_type}
-        yield output_type, Projector(options | dims)
-    for bits_per_dim in BITS_PER_DIM:
-        coded = {"family": "hadamard", "seed": 1, "output_type": "trellis", "bits_per_dim": bits_per_dim}
-        yield f"trellis {bits_per_dim}", Projector(coded | dims)
-    weights = np.resize(known_rows()[10], (_OUTPUT_DIM, _INPUT_DIM + 1))[:, 1:]
-    stored = StoredMatrix(weights, np.arange(_OUTPUT_DIM) / 3).to_bytes()
-    address = matrix_address(stored)
-    yield (
-        "matrix",
-        Projector({"family": "matrix", "matrix": address, "method": "import"} | dims, {address: stored}),
-    )
+def known_projector(name: str) -> Projector:
+    """The projector of one entry of ``KNOWN_ANSWERS``."""
+    fields = {"input_dim": _INPUT_DIM, "output_dim": _OUTPUT_DIM}
+    if name == "matrix":
+        weights = np.resize(known_rows()[10], (_OUTPUT_DIM, _INPUT_DIM + 1))[:, 1:]
+        stored = StoredMatrix(weights, np.arange(_OUTPUT_DIM) / 3).to_bytes()
+        address = matrix_address(stored)
+        return Projector(fields | {"family": name, "matrix": address, "method": "import"}, {address: stored})
+    output_type, _, bits_per_dim = name.partition(" ")
+    options: dict[str, object]
+    if name in FAMILIES:
+        options = {"family": name}
+    elif bits_per_dim:
+        options = {"family": "hadamard", "output_type": output_type, "bits_per_dim": float(bits_per_dim)}
+    else:
+        options = {"family": "gaussian", "metric": "cosine", "output_type": output_type}
+    return Projector(fields | options | {"seed": 1})
 
 
-def check_known_answers() -> None:
-    """Raise ``VerificationFailed`` unless every family gives its known bytes. Compiles the kernels too."""
-    rows = known_rows()
-    for name, projector in known_projectors():
-        for kind, batch in (("dense", rows), ("sparse", scipy.sparse.csr_array(rows))):
-            found = hashlib.sha256(projector.project(batch).tobytes()).hexdigest()[:16]
-            if found != KNOWN_ANSWERS[name]:
-                raise VerificationFailed(
-                    f"known-answer test failed for {name} on {kind} rows: found {found}, expected "
-                    f"{KNOWN_ANSWERS[name]}. This process does not compute sketch format 1 correctly."
-                )
+def _check(name: str, sparse: bool) -> None:
+    if (name, sparse) in _passed:
+        return
+    rows = scipy.sparse.csr_array(known_rows()) if sparse else known_rows()
+    found = hashlib.sha256(known_projector(name).project(rows, threads=1).tobytes()).hexdigest()[:16]
+    if found != KNOWN_ANSWERS[name]:
+        raise VerificationFailed(
+            f"known-answer test failed for {name} on {'sparse' if sparse else 'dense'} rows: found {found}, "
+            f"expected {KNOWN_ANSWERS[name]}. This process does not compute sketch format 1 correctly."
+        )
+    _passed.add((name, sparse))
+
+
+def check_known_answers(names: Iterable[str] = KNOWN_ANSWERS) -> None:
+    """Raise ``VerificationFailed`` unless these give their known bytes. Each is run once in a process."""
+    for name in names:
+        _check(name, sparse=False)
+        _check(name, sparse=True)
+
+
+def check_default_family() -> None:
+    _check("orthogonal", sparse=False)
+
+
+def check_kernels_of(projector: Projector) -> None:
+    """Check the known answers of every kernel that ``projector`` uses. This also compiles them."""
+    spec = projector.spec
+    used = {step.spec.family for step in (projector, *projector.stages)} | {spec.output_type}
+    # The answer of float16 also covers the scaling to unit length, and the dense product.
+    check_known_answers(name for name in KNOWN_ANSWERS if name.partition(" ")[0] in {*used, "float16"})

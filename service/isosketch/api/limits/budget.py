@@ -81,19 +81,20 @@ class RequestBudget:
             return entry.projector.result()
         return await self.wait_while_connected(lambda: asyncio.shield(entry.projector))
 
-    async def run(self, job: Callable[[], T], work: float, nbytes: int = 0) -> T:
-        """Run ``job`` in a thread, or on the event loop if it is very short.
+    async def run(self, job: Callable[[], T], work: float, nbytes: int = 0, *, inline: bool = False) -> T:
+        """Run ``job`` in a thread.
 
         Args:
             job: The computation. It is cancelled at its next ``checkpoint`` if the client disconnects.
             work: Its estimated time, in nanoseconds.
             nbytes: The memory that it needs only while it runs. The caller reserves its result.
+            inline: Run a very short job on the event loop. Its kernels must already be compiled.
 
         Raises:
             LimitExceeded: The job is too large even for an idle worker.
             Overloaded: The worker is too busy for it.
         """
-        if work <= INLINE_WORK:
+        if inline and work <= INLINE_WORK:
             self.reserve(nbytes, FOR_RUNNING)
             self.release(nbytes)
             return job()

@@ -5,10 +5,12 @@ from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 
 from isosketch.api import telemetry
 from isosketch.api.limits.admission import Admission
 from isosketch.errors import LimitExceeded, Overloaded
+from isosketch.sketch import selftest
 from isosketch.sketch.projector import Projector
 
 # Loads a projector's parts. Its argument is a function that reserves memory for them.
@@ -90,7 +92,7 @@ class ProjectorCache:
                 self._admission.reserve(cost.build_nbytes)
                 entry.started = True
                 try:
-                    await lane.execute(projector.prepare)
+                    await lane.execute(partial(_build, projector))
                 finally:
                     self._admission.release(cost.build_nbytes)
         except BaseException:
@@ -132,3 +134,8 @@ class ProjectorCache:
         if self._entries.get(entry.id) is entry:
             del self._entries[entry.id]
             self.nbytes -= entry.nbytes
+
+
+def _build(projector: Projector) -> None:
+    selftest.check_kernels_of(projector)
+    projector.prepare()

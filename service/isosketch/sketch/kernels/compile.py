@@ -20,7 +20,9 @@ AVX512 = AVX2 and {"+avx512f", "+avx512bw"} <= _FEATURES
 
 
 def _compile(function: Function, **options: object) -> Function:
-    compiler = partial(cast(Any, numba).njit, nogil=True, error_model="numpy", **options)
+    compiler = partial(
+        cast(Any, numba).njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
+    )
     try:
         return cast(Function, compiler(cache=True)(function))
     except RuntimeError:
@@ -35,7 +37,7 @@ def kernel(function: Function) -> Function:
 
 def inner_kernel(function: Function) -> Function:
     """A kernel that only kernels call, and that allocates nothing. It does no reference counting."""
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def frozen(array: NDArray[Scalar]) -> NDArray[Scalar]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.sketch.kernels.compile import kernel
+from isosketch.sketch.kernels.compile import inner_kernel, kernel
 from isosketch.sketch.kernels.lengths import row_unit
 
 LIMB_BITS = 12
@@ -69,7 +69,7 @@ def add_columns(
             target[j] += value * source[j]
 
 
-@kernel
+@inner_kernel
 def _join_limbs(sums: NDArray[np.int64], first: int, stride: int, limbs: int) -> float:
     """The float64 nearest to the sum of limb l times 2**(12·l), which can pass 2**64."""
     low, carry, bits = 0, sums[first], 0

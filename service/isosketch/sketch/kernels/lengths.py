@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.sketch.kernels.compile import kernel
+from isosketch.sketch.kernels.compile import inner_kernel, kernel
 
 _INFINITY_BITS = 0x7F800000
 
 
-@kernel
+@inner_kernel
 def _peak_bits(values: NDArray[np.float32]) -> np.int32:
     # Without their sign, floats are ordered like their bits, with infinity and NaN on top.
     bits = values.view(np.int32)
@@ -30,7 +30,7 @@ def first_not_finite(values: NDArray[np.float32]) -> int:
     return -1
 
 
-@kernel
+@inner_kernel
 def row_unit(row: NDArray[np.float32]) -> float:
     """The power of two that makes the row's largest magnitude a 24-bit integer.
 

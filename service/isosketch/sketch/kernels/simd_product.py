@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.sketch.kernels.compile import AVX512, kernel
+from isosketch.sketch.kernels.compile import AVX512, inner_kernel, kernel
 from isosketch.sketch.kernels.exact import LIMB_BITS
 from isosketch.sketch.kernels.llvm import INT16, INT32, INT64, Emitter, inline, vector
 
@@ -49,7 +49,7 @@ def _add_tile(
             emit.store(sums, place, emit.ops.add(emit.load(sums, place, wider), joined))
 
 
-@kernel
+@inner_kernel
 def _split_row(
     row: NDArray[np.float32], unit: float, low: NDArray[np.int16], high: NDArray[np.int16]
 ) -> None:

@@ -20,9 +20,6 @@ from isosketch.work import blocks
 if TYPE_CHECKING:
     from isosketch.sketch.families.family import Family
 
-# Float32 arithmetic moves a sketch by less than this share of its length.
-_ARITHMETIC_ERROR = 2.0**-20
-
 
 class _Numbers(Codec):
     def decode(self, rows: NDArray[Any]) -> Floats:
@@ -71,9 +68,9 @@ class _Numbers(Codec):
             most, unit = 1 / least if least else math.inf, 0.5
         else:
             (least, most), unit = law.squared_ratio(miss), 1.0
-        errors = self.rounding_errors(values) + _ARITHMETIC_ERROR * (
-            np.sqrt(query_squares) + np.sqrt(row_squares)
-        )
+        # Rounding a vector to 24 bits, and float32 arithmetic, move a sketch by this share of its length.
+        arithmetic = 2.0**-24 * (16 + math.sqrt(self.spec.input_dim))
+        errors = self.rounding_errors(values) + arithmetic * (np.sqrt(query_squares) + np.sqrt(row_squares))
         plain = np.sqrt(squared)
         # The matrix is rounded to the grid, which changes a length by less than one step of it.
         low = unit * np.square(np.maximum(plain - errors, 0) / (math.sqrt(most) + normal.GRID))
