@@ -26,11 +26,12 @@ def test_the_shell_examples_give_one_set_of_sketches_and_a_true_certificate(serv
     needs.program("curl")
     (tmp_path / "service").symlink_to(ROOT / "service")
     subprocess.run(["sh", "-ec", examples("sh", service.url)], cwd=tmp_path, env=environment(), check=True)
-    served = np.load(tmp_path / "sketches.npy")
-    assert served.shape == (1000, 192)
-    assert np.array_equal(
-        np.loadtxt(tmp_path / "sketches.csv", np.float32, delimiter=",", skiprows=1), served
-    )
+    served = np.load(tmp_path / "served.npy")
+    assert (len(served), served.dtype) == (1000, np.uint8)
+    assert served.shape[1] < 1536 / 10
+    assert np.array_equal(np.load(tmp_path / "codes.npy"), served)
+    results = json.loads((tmp_path / "neighbors.json").read_text())["results"]
+    assert [result["neighbors"][0]["row"] for result in results] == list(range(1000))
     assert json.loads((tmp_path / "certificate.json").read_text())["verdict"] == "holds"
 
 
