@@ -112,7 +112,7 @@ def measure_folders(folder: Path) -> list[float]:
         "`project`": "project in out",
         "`project --resume --certify`": "project in out --resume --certify c.json --all-pairs-limit 1000",
         "`search`": "search out queries.npy",
-        "`search --originals`": "search out queries.npy --originals in",
+        "`search --originals`": "search out queries.npy --originals in --k 1",
     }
     print(f"\n| Parquet shards | rows in each | {' | '.join(commands)} |\n|{'---|' * (2 + len(commands))}")
     peaks = []

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from isosketch import Client, sample, verify_certificate
+from isosketch import Client, Projector, sample, verify_certificate
 from isosketch.errors import InvalidBatch, InvalidOption, InvalidSpec
 from tests.support import needs
 from tests.support.command import run_command
@@ -185,3 +185,15 @@ def test_wide_spark_ml_vectors_are_certified_as_sparse_rows(spark, client):
     projection = client.create(input_dim=10**6, output_dim=64, family="sparse", seed=1)
     certificate = certify(spark.createDataFrame(cells, ["features"]), client, projection, "features")
     assert (certificate.n_vectors, certificate.input_form) == (40, "sparse")
+
+
+def test_spark_reads_the_commands_sketches_of_a_folder_that_spark_wrote(spark, frame, tmp_path):
+    source, target = tmp_path / "in", tmp_path / "out"
+    frame.withColumn("part", frame.id % 2).write.partitionBy("part").parquet(str(source))
+    frame.limit(0).write.parquet(str(source / "part=-1"))
+    run_command("project", source, target, "--output-dim", 36, "--seed", 5)
+    sketched = spark.read.parquet(str(target))
+    assert sketched.columns == ["id", "title", "sketch", "part"]
+    rows = sorted(sketched.collect())
+    assert [(row.id, row.title, row.part) for row in rows] == [(n, f"doc {n}", n % 2) for n in range(300)]
+    assert np.array_equal([row.sketch for row in rows], Projector(SPEC).project(ROWS))

@@ -114,6 +114,24 @@ def test_uneven_shards_give_one_dataset_to_pyarrow_polars_and_duckdb(write_shard
     assert duckdb.sql(query).fetchall() == [tuple(row.values()) for row in expected]
 
 
+@pytest.mark.parametrize("ids", [np.array([], int), np.array([], float), np.array([], object)])
+@pytest.mark.parametrize("vectors", [np.array([], float), np.array([], object)])
+def test_the_arbitrary_types_of_an_empty_pandas_shard_change_nothing(ids, vectors):
+    pandas, pq = needs.module("pandas"), needs.module("pyarrow.parquet")
+    pandas.DataFrame({"id": ids, "embedding": vectors}).to_parquet(new("in/0.parquet"))
+    pandas.DataFrame({"id": [2**62 + 1], "embedding": [ROWS[0]]}).to_parquet("in/1.parquet")
+    project()
+    assert pq.read_table("out").to_pylist() == [{"id": 2**62 + 1, "sketch": SKETCHES[0].tolist()}]
+
+
+def test_a_shard_whose_vectors_are_all_missing_is_kept():
+    pandas = needs.module("pandas")
+    for number, vector in enumerate([None, ROWS[0]]):
+        pandas.DataFrame({"id": [number], "embedding": [vector]}).to_parquet(new(f"in/{number}.parquet"))
+    project("--on-missing", "keep")
+    assert pandas.read_parquet("out")["sketch"].isna().tolist() == [True, False]
+
+
 def test_an_empty_csv_shard_gets_the_header_of_the_others():
     uneven_json_shards()
     project(target="out.csv")

@@ -144,16 +144,23 @@ class Dataset:
         self._unread: Source | None = None
         self._missing_in_noted: dict[Shard, int] = {}
         if self.is_folder:
-            for shard in self.shards:
-                if self.input_dim is None:
-                    with self.open(shard, carry=False) as source:
-                        self.input_dim = source.input_dim
+            self.input_dim = input_dim or self._find_width()
         else:
             # A pipe can be opened only once, so the first pass goes on from here.
             self._unread = stack.enter_context(self.open(self.shards[0], carry))
             self.input_dim = self._unread.input_dim
             if reading.on_missing in (None, "error"):
                 self.n_rows = self._unread.n_rows
+
+    def _find_width(self) -> int | None:
+        """The width of the first shard that has rows. What an empty shard states is a last resort."""
+        stated = None
+        for shard in self.shards:
+            with self.open(shard, carry=False) as source:
+                if source.input_dim is not None and source.n_rows != 0:
+                    return source.input_dim
+                stated = stated or source.input_dim
+        return stated
 
     def open(self, shard: Shard, carry: bool) -> AbstractContextManager[Source]:
         if self._codec is None:

@@ -217,15 +217,19 @@ def open_sketches(
 
 
 def shared_schema(sources: Iterable[Source]) -> Schema:
-    """One schema that holds the other columns of all these inputs. One that states none is read through."""
-    schema = Schema()
+    """One schema that holds the other columns of all these inputs. One that states none is read through.
+
+    The types of an empty input are often arbitrary, so they count only if all inputs are empty.
+    """
+    schema, of_empty, has_rows = Schema(), Schema(), False
     for source in sources:
+        has_rows |= source.n_rows != 0
         if source.schema is not None:
-            schema.merge(source.schema)
+            (of_empty if source.n_rows == 0 else schema).merge(source.schema)
         else:
             for chunk in source:
                 schema.add(chunk.columns)
-    return schema
+    return schema if has_rows else of_empty
 
 
 def read_file(

@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from isosketch.batch import Batch
-from isosketch.errors import InvalidBatch, IsosketchError, MalformedBody, quote
+from isosketch.errors import InvalidBatch, InvalidInput, IsosketchError, MalformedBody, quote
 from isosketch.formats.arrays import check_dense_width
 from isosketch.formats.arrow import metadata, types
 from isosketch.formats.candidates import Candidate, FieldPath, is_base64
-from isosketch.formats.columns import Column, choose_layout
+from isosketch.formats.columns import Column, Layout, choose_layout
 from isosketch.formats.reading import (
     Chunk,
     Columns,
@@ -65,7 +65,13 @@ class TableReader:
         names = schema.names
         if len(set(names)) < len(names):
             raise MalformedBody("two columns have the same name")
-        layout = choose_layout([_describe(field, sample) for field in schema], state)
+        try:
+            layout = choose_layout([_describe(field, sample) for field in schema], state)
+        except InvalidInput:
+            if state.n_rows != 0:
+                raise
+            # pandas gives the columns of an empty frame arbitrary types, so none may look like vectors.
+            layout = Layout([], None, {})
         self.state, self.n_rows = state, 0
         self.data = [names[i] for i in layout.data]
         self.path = layout.vector and (self.data[0], *layout.vector.path[1:])
@@ -79,7 +85,7 @@ class TableReader:
                 fields[label] = fields[label].with_type(rest.type)
         self.others = {label: field.name for label, field in fields.items()} if state.carry else {}
         if self.path is None:
-            state.input_dim = len(self.data)
+            state.input_dim = len(self.data) or state.input_dim
         elif layout.vector and not state.input_dim and state.n_rows == 0:
             state.input_dim = layout.vector.width
 
