@@ -139,6 +139,8 @@ def _check_vectors(
         try:
             return verify_vectors(certificate, (chunk.vectors for chunk in dataset.chunks("Checking")), parts)
         except VerificationFailed as error:
-            if not dataset.is_folder or not isinstance(row := error.context.get("first_row"), int):
+            # A certificate does not count rows without a vector, so its numbers may not be the dataset's.
+            row = error.context.get("first_row")
+            if not isinstance(row, int) or not dataset.is_folder or reading.on_missing:
                 raise
             raise VerificationFailed(f"{error.detail}. They start in {dataset.find(row)[0].path}") from None
