@@ -1,4 +1,4 @@
-// Step 6: writes the projected values as the spec's output type.
+// Step 6: writes the projected values as the spec's output type. `trellis` has its own steps, in encoder.js.
 
 import { RefusedError } from "./errors.js";
 import { float16Bits, roundToEven } from "./rounding.js";

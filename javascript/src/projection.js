@@ -1,4 +1,5 @@
 import { projectionId } from "./canonical.js";
+import { TrellisEncoder } from "./encoder.js";
 import { transformFor } from "./families.js";
 import { writeSketch } from "./output.js";
 import { normalise, readRow } from "./rows.js";
@@ -7,6 +8,7 @@ import { canonicalSpec } from "./spec.js";
 /** A projection in sketch format 1. Keep it and reuse it: it holds on to its matrix. */
 export class Projection {
   #transform;
+  #encoder;
 
   /**
    * @param {import("./spec.js").Spec} spec
@@ -23,6 +25,7 @@ export class Projection {
     /** @readonly */
     this.id = projectionId(this.spec);
     this.#transform = transformFor(this.spec, parts);
+    if (this.spec.output_type === "trellis") this.#encoder = new TrellisEncoder(this.spec, this.#transform);
     Object.freeze(this);
   }
 
@@ -36,6 +39,7 @@ export class Projection {
     const cosine = this.spec.metric === "cosine";
     const vector = readRow(row, this.spec.input_dim);
     if (cosine) normalise(vector.values, "the row");
+    if (this.#encoder) return this.#encoder.encode(vector);
     const outputs = this.#transform(vector);
     if (cosine) normalise(outputs, "the projected row");
     return writeSketch(outputs, this.spec);

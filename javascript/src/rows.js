@@ -14,7 +14,7 @@ import { RefusedError, show } from "./errors.js";
 
 const MOST_NONZEROS = 1 << 24;
 
-const isList = (value) => Array.isArray(value) || (ArrayBuffer.isView(value) && "length" in value);
+export const isList = (value) => Array.isArray(value) || (ArrayBuffer.isView(value) && "length" in value);
 
 /**
  * @param {Row} row
@@ -30,14 +30,20 @@ export function readRow(row, width) {
   throw new RefusedError(`a row must be a list of numbers or {indices, values}, not ${show(row)}`);
 }
 
+/** @param {Float32Array | Int32Array} values summed in their order */
+export function sumOfSquares(values) {
+  let squares = 0;
+  for (let i = 0; i < values.length; i++) squares += values[i] * values[i];
+  return squares;
+}
+
 /**
  * Scales to length 1, in place.
  * @param {Float32Array} values in rising order of index, which the rounding of the sum depends on
  * @param {string} name what to call the values in an error
  */
 export function normalise(values, name) {
-  let squares = 0;
-  for (let i = 0; i < values.length; i++) squares += values[i] * values[i];
+  const squares = sumOfSquares(values);
   if (squares === 0) throw new RefusedError(`${name} is zero, so it has no direction for metric cosine`);
   const length = Math.sqrt(squares);
   for (let i = 0; i < values.length; i++) values[i] /= length;

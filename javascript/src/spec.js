@@ -2,6 +2,7 @@
 
 import { randomBytes } from "node:crypto";
 import { projectionId } from "./canonical.js";
+import { readCenter, writeCenter } from "./center.js";
 import { RefusedError, show } from "./errors.js";
 
 /**
@@ -18,8 +19,10 @@ import { RefusedError, show } from "./errors.js";
  * @property {?("import" | "pca" | "whiten")} [method]
  * @property {?ReadonlyArray<string>} [stages]
  * @property {?("euclidean" | "cosine" | "l1")} [metric]
- * @property {?("float32" | "float16" | "int8" | "bits")} [output_type]
+ * @property {?("float32" | "float16" | "int8" | "bits" | "trellis")} [output_type]
  * @property {?number} [int8_range]
+ * @property {?(0.5 | 1 | 2 | 3 | 4)} [bits_per_dim]
+ * @property {?(ArrayLike<number> | string)} [center] numbers, or their float32 bytes in base64
  */
 
 /** @typedef {Readonly<Spec & {family: string, input_dim: number, output_dim: number}>} CanonicalSpec */
@@ -29,7 +32,10 @@ import { RefusedError, show } from "./errors.js";
  * @typedef {Record<string, Spec | Uint8Array>} Parts
  */
 
-const COMMON_FIELDS = ["format", "family", "input_dim", "output_dim", "metric", "output_type", "int8_range"];
+/** The output type that each option belongs to. */
+const OPTIONS = { int8_range: "int8", bits_per_dim: "trellis", center: "trellis" };
+
+const COMMON_FIELDS = ["format", "family", "input_dim", "output_dim", "metric", "output_type", ...Object.keys(OPTIONS)];
 
 const FAMILIES = {
   gaussian: { fields: ["seed"], widest: 2 ** 32 },
@@ -53,6 +59,7 @@ const KNOWN_FIELDS = new Set([...COMMON_FIELDS, ...Object.values(FAMILIES).flatM
  */
 export function canonicalSpec(spec, parts = {}) {
   const given = presentFields(spec);
+  if (given.output_type === "trellis") given.output_dim ??= given.input_dim;
   oneOf("format", given.format ?? 1, [1]);
   const family = oneOf("family", given.family ?? defaultFamily(given), Object.keys(FAMILIES));
   const { fields, widest, rotates } = FAMILIES[family];
@@ -81,7 +88,7 @@ export function canonicalSpec(spec, parts = {}) {
     canonical.matrix = hashName("matrix", given.matrix, "mat_");
     canonical.method = oneOf("method", given.method, ["import", "pca", "whiten"]);
   }
-  Object.assign(canonical, outputFields(given, family, k));
+  Object.assign(canonical, outputFields(given, family, d, k));
 
   return Object.freeze(Object.fromEntries(Object.keys(canonical).sort().map((name) => [name, canonical[name]])));
 }
@@ -118,9 +125,11 @@ function presentFields(spec) {
   return Object.fromEntries(Object.entries(spec).filter(([name, value]) => value != null || !KNOWN_FIELDS.has(name)));
 }
 
-function defaultFamily({ metric, input_dim: d, output_dim: k }) {
+function defaultFamily({ metric, input_dim: d, output_dim: k, output_type: type }) {
   if (metric === "l1") return "cauchy";
-  return Number.isInteger(d) && Number.isInteger(k) && k <= d && d <= 4096 ? "orthogonal" : "gaussian";
+  if (!Number.isInteger(d) || !Number.isInteger(k) || k > d) return "gaussian";
+  if (d <= 4096) return "orthogonal";
+  return type === "trellis" && d <= FAMILIES.hadamard.widest ? "hadamard" : "gaussian";
 }
 
 function chainFields(given, parts) {
@@ -134,21 +143,29 @@ function chainFields(given, parts) {
   return { ...ends, stages: Object.freeze(ids) };
 }
 
-function outputFields(given, family, k) {
+function outputFields(given, family, d, k) {
+  const seeded = FAMILIES[family].fields.includes("seed");
   // The first choice in each list is the default.
   const metrics = family === "cauchy" ? ["l1"] : ["euclidean", "cosine"];
   const types = family === "cauchy" ? ["float32"] : ["float32", "float16", "int8", "bits"];
+  if (seeded && family !== "cauchy") types.push("trellis");
   const metric = oneOf(`metric for ${family}`, given.metric ?? metrics[0], metrics);
   const type = oneOf(`output_type for ${family}`, given.output_type ?? types[0], types);
+  for (const [name, owner] of Object.entries(OPTIONS)) {
+    if (name in given && type !== owner) throw new RefusedError(`${name} needs output_type ${owner}`);
+  }
 
   const fields = {};
   if (metric !== "euclidean") fields.metric = metric;
   if (type !== "float32") fields.output_type = type;
   if (type === "int8") {
-    const usual = family === "matrix" || family === "chain" ? 1 : Math.min(1, 4 / Math.sqrt(k));
+    const usual = seeded ? Math.min(1, 4 / Math.sqrt(k)) : 1;
     fields.int8_range = numberWithin("int8_range", given.int8_range ?? usual, 1e-30, 1e30);
-  } else if (given.int8_range !== undefined) {
-    throw new RefusedError("int8_range needs output_type int8");
+  }
+  if (type === "trellis") {
+    if (k < 16) refuse("output_dim for trellis", k, "at least 16");
+    fields.bits_per_dim = oneOf("bits_per_dim", given.bits_per_dim ?? 4, [0.5, 1, 2, 3, 4]);
+    if ("center" in given) fields.center = writeCenter(readCenter(given.center, d));
   }
   return fields;
 }

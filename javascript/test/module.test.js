@@ -62,6 +62,32 @@ for (const family of ["gaussian", "rademacher", "achlioptas", "sphere", "sparse"
   });
 }
 
+const TRELLIS = { ...SMALL, output_dim: 16, output_type: "trellis" };
+
+test("every form of a center gives one id, and a value that rounds to −0 counts as 0", () => {
+  const centers = [[1, 0, 0], [1, -0, -1e-60], Float32Array.of(1, 0, 0), "AACAPwAAAIAAAAAA"];
+  for (const center of centers) assert.equal(new Projection({ ...TRELLIS, center }).spec.center, "AACAPwAAAAAAAAAA");
+});
+
+test("errors name what is wrong with a trellis spec", () => {
+  const withCenter = (center, input_dim = 3) => () => new Projection({ ...TRELLIS, input_dim, center });
+  refused(withCenter([1, 2]), /center has 2 values, but input_dim is 3/);
+  refused(withCenter([1, "2", 3]), /value 1 of center/);
+  refused(withCenter({}), /a list of numbers or a base64 string/);
+  refused(withCenter(Array(8193).fill(0), 8193), /at most 8192/);
+  for (const text of ["AACAPw", "AACAPw==\n", "AAC_Pw==", "AACAPwA="]) refused(withCenter(text, 1), /padded base64/);
+  refused(() => new Projection({ ...TRELLIS, output_dim: null }), /at least 16, not 3/);
+  refused(() => new Projection({ ...SMALL, bits_per_dim: 2 }), /bits_per_dim needs output_type trellis/);
+});
+
+test("a center is also taken from the values that a sparse row leaves out, and the row is left alone", () => {
+  const projection = new Projection({ ...TRELLIS, center: [1, 2, 3] });
+  const dense = Float32Array.of(0, 5, 0);
+  assert.deepEqual(projection.project({ indices: [1], values: [5] }), projection.project(dense));
+  assert.deepEqual(projection.project(dense), new Projection(TRELLIS).project([-1, 3, -3]));
+  assert.deepEqual([...dense], [0, 5, 0]);
+});
+
 test("sums stay exact over many columns of the largest entries", () => {
   const count = 40001;
   const integers = new Int32Array(count).fill(2 ** 24 - 1);

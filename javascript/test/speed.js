@@ -21,4 +21,10 @@ if (!process.env.NODE_TEST_CONTEXT) {
     const project = () => projection.project(row);
     console.log(`${family}: first row ${milliseconds(project)} ms, later rows ${milliseconds(project, 500)} ms`);
   }
+  for (const rate of [0.5, 1, 2, 3, 4]) {
+    const spec = { family: "hadamard", input_dim: 1536, output_type: "trellis", bits_per_dim: rate, seed: 1 };
+    const projection = new Projection(spec);
+    projection.project(row);
+    console.log(`trellis, ${rate} bits: later rows ${milliseconds(() => projection.project(row), 30)} ms`);
+  }
 }

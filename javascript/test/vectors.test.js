@@ -5,16 +5,18 @@ import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { sha256 } from "../src/canonical.js";
 import { cauchyValue } from "../src/drawn.js";
-import { SEEDED } from "../src/families.js";
+import { TrellisEncoder } from "../src/encoder.js";
+import { SEEDED, transformFor } from "../src/families.js";
 import { Hadamard } from "../src/hadamard.js";
 import { Projection, RefusedError } from "../src/index.js";
 import { normalThresholds, normalValues } from "../src/normal.js";
 import { unroundedRows } from "../src/orthogonal.js";
 import { powerOfTwo, roundToIntegers } from "../src/rounding.js";
-import { readRow } from "../src/rows.js";
+import { normalise, readRow } from "../src/rows.js";
 import { canonicalSpec } from "../src/spec.js";
 import { storedMatrix } from "../src/stored.js";
 import { Stream, highHalf, lowHalf, streamKey } from "../src/stream.js";
+import { POINTS_FILE } from "../src/trellis.js";
 import { decodeParts, decodeRow, toHex } from "./cases.js";
 
 const vectors = JSON.parse(readFileSync(new URL("../../docs/format-vectors.json", import.meta.url), "utf8"));
@@ -37,6 +39,13 @@ test("normal values", () => {
     assert.equal(table.getBigUint64(8 * (m - 1), true), BigInt(threshold));
   }
   for (const { word, value } of vectors.normal.words) assert.equal(normalValues(wordView(word), 1)[0], value, word);
+});
+
+test("the trellis points are a copy of the published file", () => {
+  const published = readFileSync(new URL("../../service/isosketch/sketch/trellis_points.json", import.meta.url));
+  const page = readFileSync(new URL("../../docs/format.md", import.meta.url), "utf8");
+  assert.deepEqual(readFileSync(POINTS_FILE), published);
+  assert.ok(page.includes(toHex(sha256(published))));
 });
 
 test("cauchy values", () => {
@@ -62,13 +71,24 @@ for (const { spec, key, column, lane, bytes } of vectors.streams) {
   });
 }
 
-for (const { name, spec, id, parts, rows, sketches, steps } of vectors.projections) {
+for (const { name, spec, id, parts, rows, sketches, steps, trellis } of vectors.projections) {
   test(`projection: ${name}`, () => {
     const projection = new Projection(spec, decodeParts(parts));
     assert.equal(projection.id, id);
     assert.deepEqual(rows.map((row) => toHex(projection.project(decodeRow(row)))), sketches);
   });
   if (steps) test(`steps: ${name}`, () => checkSteps(canonicalSpec(spec), decodeParts(parts), rows[0], steps));
+  if (trellis) test(`trellis steps: ${name}`, () => checkTrellis(canonicalSpec(spec), rows[0], trellis));
+}
+
+function checkTrellis(spec, row, expected) {
+  const vector = readRow(decodeRow(row), spec.input_dim);
+  if (spec.metric === "cosine") normalise(vector.values, "the row");
+  let found;
+  new TrellisEncoder(spec, transformFor(spec, {})).encode(vector, ({ sketch, targets, closing, symbols, decoded }) => {
+    found = { sketch: toHex(sketch), targets: [...targets], closing, symbols: [...symbols], decoded: [...decoded] };
+  });
+  assert.deepEqual(found, expected);
 }
 
 function checkSteps(spec, parts, row, steps) {
