@@ -59,7 +59,7 @@ def random_trellis_cases():
             scale = 10.0 ** generator.integers(-42, 25)
             rows = generator.standard_normal((4, input_dim)) * scale
             rows[1] *= 10.0 ** generator.integers(0, 6, input_dim)
-            # In the sparse family, a row with one value gives clamped targets and many tied paths.
+            # In the sparse family, a row with one value gives many tied paths.
             rows[2, 1:] = 0
             rows[2, 0] = scale
             center = None
@@ -72,7 +72,18 @@ def random_trellis_cases():
             yield fields, rows.tolist()
 
 
-@pytest.mark.parametrize("make_cases", [random_cases, random_trellis_cases])
+def spiked_trellis_cases():
+    """Rows whose sketch is large at one step alone, which clamps its targets and caps its costs."""
+    width = 256
+    rotation = Projector(spec("orthogonal", width, width)).project(np.eye(width))
+    sketches = np.random.default_rng(2).standard_normal((3, width))
+    # At 0.5 bits, these outputs are the eight values of step 0.
+    sketches[:, :: width // 8] *= 100
+    for rate in 0.5, 1, 2, 3, 4:
+        yield trellis("orthogonal", width, width, rate), (sketches @ rotation.T).tolist()
+
+
+@pytest.mark.parametrize("make_cases", [random_cases, random_trellis_cases, spiked_trellis_cases])
 def test_it_gives_the_package_s_ids_and_bytes(make_cases):
     cases = [{"spec": fields, "rows": rows} for fields, rows in make_cases()]
     answers = json.loads(node("test/sketch-cases.js", input=json.dumps(cases)))
