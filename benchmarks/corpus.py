@@ -2,13 +2,12 @@
 
 import tempfile
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.measure import Result, duration, unit_vectors
-from benchmarks.streaming import project
+from benchmarks.streaming import apart, run
 from tests.support.service import running_service
 
 N_SHARDS, SHARD_ROWS, INPUT_DIM, OUTPUT_DIM = 40, 25_000, 768, 256
@@ -24,27 +23,25 @@ def write_shards(folder: Path) -> None:
 def spot_check() -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as name, running_service(Path(name) / "service") as service:
         folder = Path(name)
-        # In another process, because a child's peak is counted from its parent's.
-        with ProcessPoolExecutor(1) as pool:
-            pool.submit(write_shards, folder / "corpus").result()
+        apart(write_shards, folder / "corpus")
         projection = service.create(input_dim=INPUT_DIM, output_dim=OUTPUT_DIM, seed=1)["id"]
         there = f"--url {service.url} --projection {projection}"
         signed = f"{there} --certify certificate.json --signed --eps 0.6"
 
-        def run(source: str, flags: str) -> tuple[float, float]:
-            figures = project(folder, f"{source} sketches.npy {flags}")
+        def project(source: str, flags: str) -> tuple[float, float]:
+            figures = run(folder, f"project {source} sketches.npy {flags}")
             (folder / "sketches.npy").unlink()
             return figures
 
-        run("corpus/00.npy", there)
-        plain, plain_megabytes = run("corpus", there)
+        project("corpus/00.npy", there)
+        plain, plain_megabytes = project("corpus", there)
         what = f"Project {N_SHARDS * SHARD_ROWS:,} rows, {INPUT_DIM}→{OUTPUT_DIM}, with `--signed`"
         theirs = f"{duration(plain)}, {plain_megabytes:.0f} MB"
         for label, flags in (
             (what, signed),
             ("The same with `--all-pairs-limit 2`", f"{signed} --all-pairs-limit 2"),
         ):
-            seconds, megabytes = run("corpus", flags)
+            seconds, megabytes = project("corpus", flags)
             yield Result(
                 label, f"{duration(seconds)}, {megabytes:.0f} MB", "no certificate", theirs, plain / seconds
             )
