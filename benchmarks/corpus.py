@@ -1,5 +1,6 @@
 """What a signed certificate adds to ``isosketch project`` on a million rows. It needs 5 GB of disk."""
 
+import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -28,20 +29,20 @@ def spot_check() -> Iterator[Result]:
         there = f"--url {service.url} --projection {projection}"
         signed = f"{there} --certify certificate.json --signed --eps 0.6"
 
-        def project(source: str, flags: str) -> tuple[float, float]:
-            figures = run(folder, f"project {source} sketches.npy {flags}")
-            (folder / "sketches.npy").unlink()
+        def project(flags: str) -> tuple[float, float]:
+            figures = run(folder, f"project corpus sketches {flags}")
+            shutil.rmtree(folder / "sketches")
             return figures
 
-        project("corpus/00.npy", there)
-        plain, plain_megabytes = project("corpus", there)
+        run(folder, f"project corpus/00.npy warm.npy {there}")
+        plain, plain_megabytes = project(there)
         what = f"Project {N_SHARDS * SHARD_ROWS:,} rows, {INPUT_DIM}→{OUTPUT_DIM}, with `--signed`"
         theirs = f"{duration(plain)}, {plain_megabytes:.0f} MB"
         for label, flags in (
             (what, signed),
             ("The same with `--all-pairs-limit 2`", f"{signed} --all-pairs-limit 2"),
         ):
-            seconds, megabytes = project("corpus", flags)
+            seconds, megabytes = project(flags)
             yield Result(
                 label, f"{duration(seconds)}, {megabytes:.0f} MB", "no certificate", theirs, plain / seconds
             )
