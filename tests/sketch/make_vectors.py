@@ -10,7 +10,12 @@ from pathlib import Path
 import rfc8785
 
 from tests.sketch import reference
-from tests.sketch.projection_vectors import other_projections, seeded_projections, trellis_projections
+from tests.sketch.projection_vectors import (
+    other_projections,
+    seeded_projections,
+    trellis_edges,
+    trellis_projections,
+)
 from tests.sketch.reference import Reference
 from tests.sketch.refusal_vectors import refused_rows, refused_specs
 from tests.sketch.specs import identify, spec, trellis
@@ -72,7 +77,12 @@ def build():
         "cauchy": [{"word": str(word), "value": reference.cauchy(word)} for word in words + edges],
         "specs": list(specs()),
         "streams": list(streams()),
-        "projections": [*seeded_projections(), *other_projections(), *trellis_projections()],
+        "projections": [
+            *seeded_projections(),
+            *other_projections(),
+            *trellis_projections(),
+            *trellis_edges(),
+        ],
         "refused_specs": list(refused_specs()),
         "refused_rows": list(refused_rows()),
     }

@@ -148,3 +148,18 @@ def trellis_projections():
         for bits in (0.5, 3, 4):
             canonical = trellis(family, 2, 48, bits, **options)
             yield projection(f"trellis, {bits} bits, {family}", canonical, [[1, 0], [1, 1], [1, -1]])
+
+
+def trellis_edges():
+    rows = [numbers(17, f"ring {n}") for n in range(4)]
+    yield projection(
+        "trellis, the shortest ring that the seam closes", trellis("orthogonal", 17, 17, 2), rows
+    )
+    # At 0.5 bits, every 32nd output belongs to step 0. These rows make those outputs large.
+    canonical, rows = trellis("hadamard", 256, 256, 0.5), []
+    slow = Reference(canonical)
+    axes = [slow.multiply({i: 1.0}) for i in range(256)]
+    for n in range(3):
+        sketch = [value * (1 if j % 32 else 100) for j, value in enumerate(numbers(256, f"spike {n}"))]
+        rows.append([round(math.fsum(axis[j] * sketch[j] for j in range(256)), 3) for axis in axes])
+    yield projection("trellis, a step whose costs reach the cap", canonical, rows)

@@ -46,6 +46,7 @@ def refused_specs():
         "a centre with a NaN": {"center": "AACAPwAAwH8="},
         "a centre past float32": {"center": [0, 1e39]},
         "a centre that is not base64": {"center": "AACAPw AAgD8="},
+        "a centre with surplus padding": {"input_dim": 3, "center": "AACAPwAAAAAAAAAA===="},
         "a centre with a boolean": {"center": [0.5, True]},
         "cauchy as trellis": {"family": "cauchy"},
     }.items():

@@ -41,7 +41,10 @@ def _rate(value: object) -> float:
 
 def center_values(center: str) -> NDArray[np.float32]:
     """The vector that a spec's ``center`` stands for."""
-    return np.frombuffer(base64.b64decode(center, validate=True), "<f4")
+    data = base64.b64decode(center, validate=True)
+    if len(center) != 4 * -(-len(data) // 3):
+        raise ValueError("the base64 has surplus padding")
+    return np.frombuffer(data, "<f4")
 
 
 def _center_text(value: Any) -> str:
