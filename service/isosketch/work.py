@@ -12,6 +12,7 @@ BLOCK_ENTRIES = 2**20
 """Working arrays hold about this many entries, whatever the size of the batch and the matrix."""
 
 _CANCEL_CHECK: ContextVar[Callable[[], None] | None] = ContextVar("cancel_check", default=None)
+_LISTENER: ContextVar[Callable[[int], None] | None] = ContextVar("listener", default=None)
 
 
 class Cost(NamedTuple):
@@ -38,6 +39,22 @@ def checkpoint() -> None:
     """Raise if the caller has cancelled. A long loop calls this many times a second."""
     if (check := _CANCEL_CHECK.get()) is not None:
         check()
+
+
+@contextmanager
+def reporting_to(listener: Callable[[int], None]) -> Iterator[None]:
+    """Make every ``report_done`` inside the block call ``listener``."""
+    token = _LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        _LISTENER.reset(token)
+
+
+def report_done(work: int) -> None:
+    """Say that this much more of the job's estimated work is done. Only builds that can take long do so."""
+    if (listener := _LISTENER.get()) is not None:
+        listener(work)
 
 
 def blocks(count: int, width: int, entries: int = BLOCK_ENTRIES) -> Iterator[slice]:

@@ -7,7 +7,7 @@ from isosketch.errors import Overloaded
 
 
 def test_a_team_that_fills_a_lane_neither_shuts_out_another_nor_makes_it_wait_for_its_backlog():
-    lane, order = Lane("long", 0, threads=1, queue_seconds=2), []
+    lane, order = Lane("medium", 0, threads=1, queue_seconds=2), []
 
     async def job(team, may_finish):
         lane.admit(60 * SECOND, team)

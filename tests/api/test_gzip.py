@@ -13,6 +13,7 @@ from isosketch.api.limits.budget import RequestBudget
 from isosketch.api.limits.cache import ProjectorCache
 from isosketch.api.settings import MIB, Settings
 from isosketch.errors import LimitExceeded, Overloaded
+from isosketch.registry import DEFAULT_TEAM
 from tests.api.helpers import NPY, RAW, npy, problem, route, rows
 from tests.support.redis import eventually
 
@@ -91,7 +92,7 @@ def unpack(packed, limit, held_by_others=0):
 
     async def run():
         admission = Admission(Settings(max_bytes_in_flight=64 * MIB))
-        admission.reserve(held_by_others)
+        admission.reserve(DEFAULT_TEAM, held_by_others)
         budget = RequestBudget(admission, ProjectorCache(MIB, admission))
         (result,) = await asyncio.gather(gunzip(packed, limit, budget), return_exceptions=True)
         admission.close()

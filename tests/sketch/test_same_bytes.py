@@ -195,10 +195,12 @@ def test_the_known_answer_check_catches_a_kernel_that_is_one_bit_off(monkeypatch
 def test_a_projector_is_checked_by_the_answers_of_its_own_kernels(monkeypatch):
     monkeypatch.setattr(selftest, "_passed", set())
     monkeypatch.setitem(selftest.KNOWN_ANSWERS, "trellis 2", "wrong")
-    selftest.check_kernels_of(Projector(spec("sparse", 20, 16)))
+    selftest.check_known_answers(selftest.kernels_of(Projector(spec("sparse", 20, 16))))
     assert {name for name, _ in selftest._passed} == {"sparse", "float16"}
     with pytest.raises(VerificationFailed, match="trellis 2"):
-        selftest.check_kernels_of(Projector(spec("sparse", 20, 16, output_type="trellis")))
+        selftest.check_known_answers(
+            selftest.kernels_of(Projector(spec("sparse", 20, 16, output_type="trellis")))
+        )
 
 
 CHILD = """

@@ -23,6 +23,7 @@ from uvicorn.supervisors import Multiprocess
 
 from isosketch.api import middleware, problems, telemetry
 from isosketch.api.app import create_app
+from isosketch.api.limits.admission import THREAD_PREFIX
 from isosketch.api.settings import Settings, unknown_variables
 from isosketch.errors import InvalidOption, IsosketchError, MalformedBody, Unavailable
 from isosketch.registry import embedded_server, open_registry
@@ -37,6 +38,7 @@ _NO_IPV6 = (errno.EAFNOSUPPORT, errno.EPROTONOSUPPORT, errno.EADDRNOTAVAIL, sock
 
 MAX_HEADER_BYTES = 64 * 1024
 _CHECKS_PER_KEEP_ALIVE = 4
+_THREAD_EXIT_SECONDS = 0.2
 
 
 class Connection(HttpToolsProtocol):
@@ -255,10 +257,29 @@ def _stop(_signal: int, _frame: object) -> None:
     raise SystemExit(0)
 
 
+def _exit_if_threads_linger() -> None:
+    """Python would wait for every thread, and one that is compiling a kernel cannot be cancelled."""
+    deadline = time.monotonic() + _THREAD_EXIT_SECONDS
+    for thread in threading.enumerate():
+        if thread.name.startswith(THREAD_PREFIX) and not thread.daemon:
+            thread.join(max(0, deadline - time.monotonic()))
+            if thread.is_alive():
+                os._exit(0)
+
+
 def serve(settings: Settings) -> None:
-    """Serve until SIGINT or SIGTERM, then let the requests in flight finish."""
+    """Serve until SIGINT or SIGTERM, then give the requests in flight ``DRAIN_SECONDS`` to finish."""
     signal.signal(signal.SIGINT, _stop)
     signal.signal(signal.SIGTERM, _stop)
+    try:
+        _serve(settings)
+    except SystemExit as stop:
+        if not stop.code:
+            _exit_if_threads_linger()
+        raise
+
+
+def _serve(settings: Settings) -> None:
     with ExitStack() as stack:
         listener = stack.enter_context(_bind(settings.host, settings.port))
         listeners = [stack.enter_context(listener.dup()) for _ in range(_ACCEPTS_PER_TURN - 1)] + [listener]

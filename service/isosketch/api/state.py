@@ -111,5 +111,6 @@ async def running(settings: Settings, keys_required: bool) -> AsyncIterator[AppS
             poller.cancel()
             watcher.cancel()
             state.admission.close()
+            state.cache.close()
             if state.upstream is not None:
                 await state.upstream.close()

@@ -15,6 +15,7 @@ from isosketch import __version__, wire
 from isosketch.api import compression
 from isosketch.api.limits import costs
 from isosketch.api.limits.budget import RequestBudget
+from isosketch.api.limits.shares import Shares
 from isosketch.api.settings import Settings
 from isosketch.batch import Batch
 from isosketch.errors import InvalidInput, IsosketchError, MalformedBody, Overloaded
@@ -23,7 +24,9 @@ from isosketch.formats.options import ReadOptions
 from isosketch.formats.reading import ReadState
 from isosketch.formats.text.json_scan import Cursor
 
-_MAX_CONNECTIONS = 256
+_MAX_CALLS = 256
+# When all calls are taken, these are left for the teams that have less than an equal share.
+_SPARE_CALLS = 64
 _CONNECTION_BYTES = 2**17
 _CONNECT_SECONDS = 10
 # The most that a response may hold. A float64 on its own indented line takes about 35 bytes.
@@ -74,7 +77,7 @@ class Upstream:
         self._url = base.copy_with(path=base.path.rstrip("/") + "/embeddings")
         self._key = settings.embeddings_api_key.get_secret_value() if settings.embeddings_api_key else ""
         self._seconds = settings.embeddings_timeout_seconds
-        self._calls = 0
+        self._calls = Shares()
         headers = {
             "accept": wire.JSON,
             "accept-encoding": "gzip",
@@ -84,7 +87,7 @@ class Upstream:
         self._http = httpx.AsyncClient(
             headers=headers | ({"authorization": f"Bearer {self._key}"} if self._key else {}),
             timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS),
-            limits=httpx.Limits(max_connections=_MAX_CONNECTIONS, max_keepalive_connections=32),
+            limits=httpx.Limits(max_connections=_MAX_CALLS + _SPARE_CALLS, max_keepalive_connections=32),
             follow_redirects=False,
         )
 
@@ -124,16 +127,25 @@ class Upstream:
         except InvalidInput as error:
             raise unusable(f"sent a response that cannot be read: {self._without_key(str(error))}") from None
 
+    def _admit(self, team: str) -> None:
+        calls = self._calls
+        calls.ask(team)
+        spare = _SPARE_CALLS if calls.held[team] < calls.share_of(_MAX_CALLS) else 0
+        if calls.total >= _MAX_CALLS + spare:
+            raise Overloaded(
+                f"this replica is waiting for the embedding service on {calls.total} connections, "
+                f"{calls.held[team]} of them for your team; send the request again shortly",
+                retry_after=1,
+            )
+
     async def _post(
         self, request: bytes, limit: int, budget: RequestBudget
     ) -> tuple[httpx.Response, bytearray]:
         """Return the response and its body. Reading stops once the body is over ``limit`` bytes."""
-        if self._calls >= _MAX_CONNECTIONS:
-            detail = f"this replica is waiting for the embedding service on {self._calls} connections"
-            raise Overloaded(detail, retry_after=1)
+        self._admit(budget.team)
         budget.reserve(_CONNECTION_BYTES)
         body = bytearray()
-        self._calls += 1
+        self._calls.add(budget.team, 1)
         try:
             # One deadline covers the whole call. httpx's timeouts start again with each byte.
             async with (
@@ -152,7 +164,7 @@ class Upstream:
         except httpx.HTTPError:
             raise UpstreamError("closed the connection, or did not respond with valid HTTP") from None
         finally:
-            self._calls -= 1
+            self._calls.add(budget.team, -1)
         return response, body
 
     def _rejection(self, response: httpx.Response, body: bytearray) -> UpstreamError:

@@ -90,9 +90,9 @@ def check_default_family() -> None:
     _check("orthogonal", sparse=False)
 
 
-def check_kernels_of(projector: Projector) -> None:
-    """Check the known answers of every kernel that ``projector`` uses. This also compiles them."""
+def kernels_of(projector: Projector) -> list[str]:
+    """The names of the known answers that cover every kernel that ``projector`` uses."""
     spec = projector.spec
     used = {step.spec.family for step in (projector, *projector.stages)} | {spec.output_type}
     # The answer of float16 also covers the scaling to unit length, and the dense product.
-    check_known_answers(name for name in KNOWN_ANSWERS if name.partition(" ")[0] in {*used, "float16"})
+    return [name for name in KNOWN_ANSWERS if name.partition(" ")[0] in {*used, "float16"}]

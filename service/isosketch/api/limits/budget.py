@@ -22,7 +22,7 @@ class RequestBudget:
     """Takes resources from the worker for one request, and returns all of them in ``close``.
 
     Attributes:
-        team: The team that the work is counted for.
+        team: The team that the work is counted for. It must not change once something is reserved.
         until_disconnect: Waits until the client disconnects. It is None while the body is unread,
             because a disconnect can be seen only after the body.
     """
@@ -47,13 +47,13 @@ class RequestBudget:
         if self._watcher is not None:
             self._watcher.cancel()
 
-    def reserve(self, nbytes: int, share: float = FOR_RESULTS) -> None:
+    def reserve(self, nbytes: int, step: float = FOR_RESULTS) -> None:
         """Hold memory until the response is sent. Raise ``Overloaded`` if the worker has too little."""
-        self._admission.reserve(nbytes, self._reserved, share)
+        self._admission.reserve(self.team, nbytes, self._reserved, step)
         self._reserved += nbytes
 
     def release(self, nbytes: int) -> None:
-        self._admission.release(nbytes)
+        self._admission.release(self.team, nbytes)
         self._reserved -= nbytes
 
     def grow_upload(self, nbytes: int) -> None:

@@ -15,7 +15,7 @@ from isosketch.sketch.kernels import reflections
 from isosketch.sketch.laws import RotationLaw
 from isosketch.sketch.stream import Stream
 from isosketch.sketch.transform import MatrixCost, Transform
-from isosketch.work import BLOCK_ENTRIES, blocks, indices_of
+from isosketch.work import BLOCK_ENTRIES, blocks, indices_of, report_done
 
 if TYPE_CHECKING:
     from isosketch.sketch.spec import Parts, Spec
@@ -32,6 +32,7 @@ class OrthogonalTransform(IntegerTransform):
         stream, draws = Stream(self.spec), np.empty((output_dim, input_dim), dtype=np.int16)
         for block in blocks(input_dim, output_dim, BLOCK_ENTRIES // 16):
             draws[:, block] = normal.draw(stream, indices_of(block), output_dim).T
+        report_done(self.drawing_work(input_dim))
         weights = np.empty((input_dim, output_dim), dtype=np.int16)
         reflections.orthonormalize(draws, math.sqrt(input_dim) / normal.GRID, weights)
         return weights
@@ -44,7 +45,9 @@ class OrthogonalTransform(IntegerTransform):
         cost, input_dim, output_dim = super().cost, self.spec.input_dim, self.spec.output_dim
         scratch = input_dim * (2 * output_dim + 8 * reflections.PANEL)
         updates = output_dim * (output_dim + reflections.PANEL) * (3 * input_dim - output_dim) // 6
-        return MatrixCost(cost.nbytes, cost.build_nbytes + scratch, cost.build_work + updates // 4)
+        return MatrixCost(
+            cost.nbytes, cost.build_nbytes + scratch, cost.build_work + updates // reflections.UPDATES_PER_NS
+        )
 
 
 class Orthogonal(Family):
