@@ -13,6 +13,7 @@ import scipy.sparse
 from isosketch import Projector, sample, threads
 from isosketch.errors import InvalidBatch, InvalidOption
 from tests.sketch.specs import SEEDED
+from tests.support.command import run_command
 
 ROWS = np.tile(sample.load(), (4, 1))[:3989]
 
@@ -57,6 +58,19 @@ def test_a_search_is_the_same_with_1_2_and_7_threads():
     ]
     for other in others:
         assert all(map(np.array_equal, one, other))
+
+
+@pytest.mark.parametrize("output_type", ["float32", "trellis"])
+def test_the_commands_sketches_and_figures_are_the_same_with_1_2_and_7_threads(output_type, tmp_path):
+    np.save(tmp_path / "in.npy", ROWS[:700])
+    flags = ["--output-dim", 101, "--seed", 1, "--output-type", output_type, "--neighbors", 10, "--json"]
+    files = [tmp_path / "in.npy", tmp_path / "out.npy", "--certify", tmp_path / "certificate.json"]
+    one, *others = [
+        run_command("project", *files, *flags, "--threads", count).json["certificate"] for count in (1, 2, 7)
+    ]
+    for other in others:
+        assert (other["output_sha256"], other["measured"]) == (one["output_sha256"], one["measured"])
+    assert "threads must be" in run_command("project", *files, *flags, "--threads", 0, status=2).err
 
 
 def test_a_large_batch_is_shared_and_a_small_one_is_not():

@@ -5,7 +5,7 @@ import functools
 import inspect
 import itertools
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
@@ -14,6 +14,7 @@ import typer
 
 from isosketch.errors import InvalidOption, IsosketchError, quote
 from isosketch.formats import FORMATS
+from isosketch.threads import using_threads
 
 if TYPE_CHECKING:
     from pydantic import ValidationError
@@ -117,6 +118,28 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     flat.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
     flat.__annotations__ = {parameter.name: parameter.annotation for parameter in named}
     return flat
+
+
+def threaded(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flag ``--threads``. Apply it before ``grouped``."""
+
+    @functools.wraps(command)
+    def limited(threads: int | None, **values: Any) -> None:
+        with ExitStack() as stack:
+            if threads is not None:
+                # The limit applies only to a BLAS that is already loaded.
+                import numpy  # noqa: F401
+                from threadpoolctl import threadpool_limits
+
+                stack.enter_context(using_threads(threads))
+                stack.enter_context(threadpool_limits(threads))
+            command(**values)
+
+    flag = Annotated[int | None, option("The most threads to use. Default: all cores that it may use.")]
+    added = inspect.Parameter("threads", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=flag)
+    parameters = [*inspect.signature(command).parameters.values(), added]
+    limited.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return limited
 
 
 _API_KEY_HELP = "The API key. Prefer the variable, because other users of the machine can see flags."

@@ -17,6 +17,7 @@ app = typer.Typer()
 
 @app.command()
 @grouped
+@options.threaded
 def certify(
     vectors: Annotated[Path, argument("A file or a folder of vectors, of any size.")],
     *,
@@ -54,6 +55,7 @@ def certify(
 
 @app.command()
 @grouped
+@options.threaded
 def verify(
     cert: Annotated[Path, argument("A certificate, a response that holds one, or its JWS.")],
     vectors: Annotated[Path | None, argument("The certified vectors, to recompute the figures.")] = None,

@@ -103,6 +103,7 @@ class CalibratedFlags(options.FamilyFlags):
 
 @app.command()
 @grouped
+@options.threaded
 def calibrate(
     sample: Annotated[Path, argument("A file of your vectors. Only a sample of a large file is used.")],
     *,

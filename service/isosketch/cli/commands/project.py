@@ -21,6 +21,7 @@ app = typer.Typer()
 
 @app.command()
 @grouped
+@options.threaded
 def project(
     source: Annotated[
         Path, argument("A file of vectors, a folder of shards, or - for a pipe.", metavar="IN")

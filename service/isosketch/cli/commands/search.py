@@ -16,6 +16,7 @@ _CONFIDENCE_HELP = "With --originals: the chance that a query gets its true neig
 
 @app.command()
 @grouped
+@options.threaded
 def search(
     sketches: Annotated[Path, argument("A file or a folder that `project` wrote, of any size.")],
     queries: Annotated[Path, argument("A file or a folder of original vectors.")],
