@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: serve demo test lint bench fuzz openapi lock install-all
+.PHONY: serve demo test test-lowest lint bench fuzz openapi lock install-all
 
 # Pass flags as in: make serve ARGS="--port 8080"
 serve: .venv/installed
@@ -13,6 +13,14 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
+
+# A core of the tests, which uses every dependency, with each at its lower bound.
+CORE := tests/released tests/sketch/test_vectors.py tests/certificates/test_verification.py \
+	tests/client/test_operations.py tests/api/test_openapi.py tests/api/pages/test_report.py
+
+# Numba would otherwise overwrite the kernels that the other environment has cached.
+test-lowest: .venv-lowest/installed
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/kernels .venv-lowest/bin/pytest $(CORE) $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -53,3 +61,11 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[dev]"
 	@touch $@ .venv/installed
+
+.venv-lowest/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m venv .venv-lowest
+	$(BIN)/python -m tests.support.lowest pyproject.toml > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		--constraint .venv-lowest/constraints.txt --editable ".[parquet,privacy,sklearn]" \
+		hypothesis mpmath pandas psutil pyjwt pytest pytest-timeout
+	@touch $@

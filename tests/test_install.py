@@ -1,5 +1,6 @@
-"""Installed outside the checkout with no extras, the service and the demo work."""
+"""Installed outside the checkout with no extras, the service, the demo and the light client work."""
 
+import hashlib
 import subprocess
 import sys
 from pathlib import Path
@@ -7,31 +8,60 @@ from pathlib import Path
 import httpx
 import pytest
 
-from tests.support import needs
+from isosketch import Projector, sample
+from tests.support import lowest, needs
 from tests.support.service import environment
 
 ROOT = Path(__file__).parents[1]
+CLIENT = ROOT / "clients/python"
 
 
-def built_wheel(folder):
+def built_wheel(project, folder):
     # By way of a source distribution, so that a file missing from that is noticed too.
-    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, ROOT], check=True)
+    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, project], check=True)
     return next(folder.glob("*.whl"))
 
 
-def git_url(folder):
+def git_url(project, folder):
     needs.program("git")
-    return f"git+{ROOT.as_uri()}"
+    subdirectory = "" if project == ROOT else f"#subdirectory={project.relative_to(ROOT)}"
+    return f"git+{ROOT.as_uri()}{subdirectory}"
+
+
+def install(folder, constraints, *wanted):
+    """Install into a new environment with no dependency built from source, and return its ``bin``."""
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "venv"], check=True)
+    pip = [sys.executable, "-m", "pip", "--python", folder / "venv", "install", "--quiet", "--no-compile"]
+    subprocess.run([*pip, "--only-binary=:all:", "--constraint", constraints, *wanted], check=True)
+    return folder / "venv/bin"
+
+
+def run_older_application(tools, service):
+    program = [tools / "python", "-I", "-W", "error", ROOT / "tests/client/older_application.py", service.url]
+    printed = subprocess.check_output(program, cwd=tools, env=environment(), text=True)
+    sketches = Projector({"input_dim": 384, "output_dim": 32, "seed": 5}).project(sample.load()[:200])
+    assert printed.strip() == hashlib.sha256(sketches).hexdigest()
+
+
+@pytest.mark.install
+def test_the_light_client_works_from_a_wheel_with_its_oldest_dependencies(service, tmp_path):
+    (tmp_path / "lowest.txt").write_text(lowest.constraints(CLIENT / "pyproject.toml"))
+    wheel = built_wheel(CLIENT, tmp_path / "dist")
+    run_older_application(install(tmp_path, tmp_path / "lowest.txt", f"{wheel}[sparse]"), service)
+
+
+@pytest.mark.install
+def test_the_light_client_works_from_git_with_the_newest_dependencies_and_no_engine(service, tmp_path):
+    tools = install(tmp_path, lowest.LOCK, git_url(CLIENT, tmp_path))
+    installed = {path.name for path in tools.parent.glob("lib/*/site-packages/*")}
+    assert installed & {"isosketch", "numba", "scipy", "fastapi", "redis"} == {"isosketch"}
+    run_older_application(tools, service)
 
 
 @pytest.mark.install
 @pytest.mark.parametrize("source", [built_wheel, git_url])
 def test_a_plain_install_serves_and_demonstrates(source, tmp_path):
-    tools = tmp_path / "venv/bin"
-    subprocess.run([sys.executable, "-m", "venv", tools.parent], check=True)
-    wanted = ["--constraint", ROOT / "constraints.txt", source(tmp_path / "dist")]
-    subprocess.run([tools / "pip", "install", "--quiet", "--no-compile", *wanted], check=True)
-
+    tools = install(tmp_path, lowest.LOCK, source(ROOT, tmp_path / "dist"))
     outside = {"cwd": tmp_path, "env": environment(), "text": True}
     assert "The bytes are identical" in subprocess.check_output([tools / "isosketch", "demo"], **outside)
 

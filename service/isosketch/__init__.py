@@ -1,6 +1,8 @@
 """Random projection with the same bytes everywhere, and certificates of distortion."""
 
 import importlib
+import importlib.util
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -24,6 +26,25 @@ _HOMES = {
     "read_vectors": "isosketch.formats.files",
     "verify_certificate": "isosketch.certificates.verification",
 }
+
+
+class _LeftOut:
+    """The last import finder. It explains why a module is missing from the distribution isosketch-client."""
+
+    def find_spec(self, name: str, path: object, target: object = None) -> None:
+        if name.startswith("isosketch."):
+            # Python would replace a ModuleNotFoundError's message in `from isosketch import sklearn`.
+            raise ImportError(
+                f"{name} is not in isosketch-client, which only calls the service and checks signatures. "
+                "Install the full isosketch package in its place: run `pip uninstall isosketch-client`, "
+                "and then `pip install .` in a clone of the repository",
+                name=name,
+            )
+
+
+if importlib.util.find_spec("isosketch.sketch") is None:
+    __all__ = ["AsyncClient", "Client", "verify_certificate"]
+    sys.meta_path.append(_LeftOut())
 
 
 def __getattr__(name: str) -> Any:

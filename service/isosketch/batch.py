@@ -228,7 +228,10 @@ def _from_scipy(matrix: Any) -> Sparse:
 
 def sparse_batch(indptr: ArrayLike, indices: ArrayLike, values: ArrayLike, input_dim: int) -> Sparse:
     """Build sparse rows from CSR arrays. A row's indices may have any order, but must be distinct."""
-    import scipy.sparse
+    try:
+        import scipy.sparse
+    except ModuleNotFoundError:  # isosketch-client does not require it.
+        raise ModuleNotFoundError("sparse rows need SciPy: pip install scipy", name="scipy") from None
 
     starts, columns, numbers = np.asarray(indptr), np.asarray(indices), np.asarray(values)
     _check_layout(starts, columns, numbers)

@@ -181,6 +181,16 @@ def test_fields_that_a_later_release_adds_do_no_harm(client, tap):
     assert client.plan(n_points=10, eps=0.5).plans[0].family == "gaussian"
 
 
+def test_a_later_field_is_dropped_at_any_depth_and_a_wrong_one_is_still_an_error(client, tap):
+    plan = client.plan(n_points=10, eps=0.5)
+    later = plan.to_dict() | {"plans": [item.to_dict() | {"later": [1]} for item in plan.plans]}
+    tap.meddle = lambda request, send: httpx.Response(200, json=later)
+    assert client.plan(n_points=10, eps=0.5) == plan
+    later["delta"] = "small"
+    with pytest.raises(errors.IsosketchError, match=r"not what isosketch sends: .* valid number"):
+        client.plan(n_points=10, eps=0.5)
+
+
 def test_a_path_prefix_is_kept_and_secrets_stay_out_of_messages():
     seen = []
 

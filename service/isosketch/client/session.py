@@ -9,6 +9,8 @@ from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from functools import reduce
+from operator import getitem
 from typing import Any, TypeVar
 from urllib.parse import quote as percent_encode
 
@@ -200,11 +202,18 @@ def projection_path(ref: Ref) -> str:
 
 def read(model: type[Model], response: httpx.Response) -> Model:
     """Parse a JSON response. Fields that a later release adds are kept or ignored, and never an error."""
-    strict = model.model_config.get("extra") == "forbid"
     try:
-        return model.model_validate_json(response.content, extra="ignore" if strict else None)
+        return model.model_validate_json(response.content)
     except ValidationError as error:
-        raise unexpected(response, error.errors()[0]["msg"]) from None
+        problems = error.errors()
+    others = [problem for problem in problems if problem["type"] != "extra_forbidden"]
+    if others or model.model_config.get("extra") != "forbid":
+        raise unexpected(response, (others or problems)[0]["msg"])
+    # pydantic's own `extra="ignore"` argument needs 2.12, and the light client allows older releases.
+    document = response.json()
+    for *path, name in (problem["loc"] for problem in problems):
+        del reduce(getitem, path, document)[name]
+    return model.model_validate(document)
 
 
 def unexpected(response: httpx.Response, reason: str) -> IsosketchError:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from isosketch.models.base import NUMBER, WHOLE, Eps, JsonModel, NeighborCount, Options
 from isosketch.models.certificate import Measured
@@ -82,12 +82,10 @@ class ByteCurve(JsonModel):
     points: list[BytePoint]
 
 
-def _is_none(value: object) -> bool:
-    return value is None
-
-
 class Calibration(JsonModel):
     """The smallest spec that meets the target. Its figures come from rows that were not used to choose it."""
+
+    model_config = ConfigDict(json_schema_serialization_defaults_required=False)
 
     spec: dict[str, Any] | None
     """The chosen spec, ready to post. Without `max_bytes`, it is null if no spec meets the target."""
@@ -103,7 +101,13 @@ class Calibration(JsonModel):
     """The number of rows that were used to choose the dimension."""
     held_out_rows: int
     notes: list[str]
-    row_bytes: int | None = Field(default=None, exclude_if=_is_none)
+    row_bytes: int | None = None
     """The bytes that one sketch of `spec` takes. It is present where `output_types` and a `spec` are."""
-    output_types: list[ByteCurve] | None = Field(default=None, exclude_if=_is_none)
+    output_types: list[ByteCurve] | None = None
     """A curve for each output type that was tried. It is present with `max_bytes`, `auto` or `trellis`."""
+
+    # The light client allows a pydantic without `exclude_if`. A return annotation would replace the schema.
+    @model_serializer(mode="wrap")
+    def _without_absent_fields(self, dump: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        absent = {name for name in ("row_bytes", "output_types") if getattr(self, name) is None}
+        return {name: value for name, value in dump(self).items() if name not in absent}

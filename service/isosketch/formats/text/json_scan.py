@@ -1,16 +1,20 @@
-"""Splitting a JSON text into values, and parsing one value with simdjson.
+"""Splitting a JSON text into values, and parsing one value.
 
 The parser sees only one row at a time. So memory depends on the size of a row, limits are checked after each
 row, and no call holds the GIL for long. ``Cursor`` checks only the nesting depth and the punctuation.
+
+The parser is simdjson. Where that has no wheel, orjson gives the same values and errors, more slowly.
 """
 
+import codecs
+import json
 import re
 import threading
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import simdjson
+import orjson
 from numpy.typing import NDArray
 
 from isosketch.errors import MalformedBody, quote
@@ -18,12 +22,19 @@ from isosketch.formats.reading import ReadState, row_error
 from isosketch.formats.text.decoding import Buffer, check_row_nbytes, decode
 from isosketch.sketch.kernels.compile import kernel
 
+try:
+    import simdjson
+
+    HAS_SIMDJSON = True
+except ModuleNotFoundError:
+    HAS_SIMDJSON = False
+
 MAX_DEPTH = 32
 _UNFINISHED, _TOO_DEEP = -1, -2
 _NOT_SPACE = re.compile(rb"[^ \t\r\n]")
 _SCALAR_END = re.compile(rb"[\s,:\]}]")
 
-# simdjson reports invalid JSON, and a value of an unexpected type, in all of these ways.
+# The parsers report invalid JSON, and a value of an unexpected type, in all of these ways.
 PARSE_ERRORS = (ValueError, TypeError, KeyError, RuntimeError)
 
 _KEPT_PARSER_NBYTES = 2**18
@@ -179,7 +190,10 @@ def flat_numbers(text: bytes | bytearray) -> NDArray[np.float64] | None:
     The caller must check that the list has no nested list, because simdjson would silently flatten it.
     """
     try:
-        return np.frombuffer(_parse(text).as_buffer(of_type="d"))
+        if HAS_SIMDJSON:
+            return np.frombuffer(_parse(text).as_buffer(of_type="d"))
+        values = orjson.loads(text)
+        return np.array(values, np.float64) if set(map(type, values)) <= {int, float} else None
     except PARSE_ERRORS:
         return None
 
@@ -189,6 +203,8 @@ def plain_value(text: bytes | bytearray, vector_field: str | None = None) -> Any
 
     If ``vector_field`` is an object's only list, it is returned as an array, which is several times faster.
     """
+    if not HAS_SIMDJSON:
+        return _plain_value_from_orjson(text.removeprefix(codecs.BOM_UTF8))
     value = _parse(text)
     if not isinstance(value, simdjson.Object):
         return _plain(value)
@@ -199,6 +215,20 @@ def plain_value(text: bytes | bytearray, vector_field: str | None = None) -> Any
     if len(fields) < len(value):
         raise ValueError("a field is repeated")
     return fields
+
+
+def _plain_value_from_orjson(text: bytes | bytearray) -> Any:
+    value = orjson.loads(text)
+    # orjson silently drops a repeated field and rounds a long integer. Python's parser notices both.
+    members = json.loads(text, object_pairs_hook=list, parse_float=len, parse_int=_check_integer)
+    if isinstance(value, dict) and len(value) < len(members):
+        raise ValueError("a field is repeated")
+    return value
+
+
+def _check_integer(digits: str) -> None:
+    if not -(2**63) <= int(digits) < 2**64:
+        raise ValueError("an integer does not fit in 64 bits")
 
 
 def is_json(text: bytes | bytearray) -> bool:
