@@ -41,7 +41,7 @@ with isosketch.Client(sys.argv[1]) as client:
     for output_type in ("float16", "int8", "bits", "trellis"):
         coded = client.create(input_dim=384, output_dim=64, metric="cosine", seed=5, output_type=output_type)
         estimates = client.distances(coded, rows[:3], client.project(coded, rows[::20]))
-        assert estimates.distances[0].argmin() == 0
+        assert estimates.estimate[0].argmin() == 0
 
     keys = client.public_keys()
     for certificate in (

@@ -192,8 +192,7 @@ def flat_numbers(text: bytes | bytearray) -> NDArray[np.float64] | None:
     try:
         if HAS_SIMDJSON:
             return np.frombuffer(_parse(text).as_buffer(of_type="d"))
-        values = orjson.loads(text)
-        return np.array(values, np.float64) if set(map(type, values)) <= {int, float} else None
+        return _numbers(orjson.loads(text))
     except PARSE_ERRORS:
         return None
 
@@ -204,26 +203,40 @@ def plain_value(text: bytes | bytearray, vector_field: str | None = None) -> Any
     If ``vector_field`` is an object's only list, it is returned as an array, which is several times faster.
     """
     if not HAS_SIMDJSON:
-        return _plain_value_from_orjson(text.removeprefix(codecs.BOM_UTF8))
+        return _plain_value_from_orjson(text.removeprefix(codecs.BOM_UTF8), vector_field)
     value = _parse(text)
     if not isinstance(value, simdjson.Object):
         return _plain(value)
-    if vector_field is None or text.find(b"[", text.find(b"[") + 1) >= 0 or len(value) > 32:
-        fields = value.as_dict()
-    else:
+    if vector_field is not None and _is_simple_record(text, len(value)):
         fields = {name: _plain(value[name], name == vector_field) for name in value}
+    else:
+        fields = value.as_dict()
     if len(fields) < len(value):
         raise ValueError("a field is repeated")
     return fields
 
 
-def _plain_value_from_orjson(text: bytes | bytearray) -> Any:
+def _is_simple_record(text: bytes | bytearray, n_fields: int) -> bool:
+    """Whether a record has few fields and at most one list."""
+    return n_fields <= 32 and text.find(b"[", text.find(b"[") + 1) < 0
+
+
+def _plain_value_from_orjson(text: bytes | bytearray, vector_field: str | None) -> Any:
     value = orjson.loads(text)
     # orjson silently drops a repeated field and rounds a long integer. Python's parser notices both.
     members = json.loads(text, object_pairs_hook=list, parse_float=len, parse_int=_check_integer)
-    if isinstance(value, dict) and len(value) < len(members):
-        raise ValueError("a field is repeated")
+    if isinstance(value, dict):
+        if len(value) < len(members):
+            raise ValueError("a field is repeated")
+        if isinstance(value.get(vector_field), list) and _is_simple_record(text, len(value)):
+            value[vector_field] = _numbers(value[vector_field])
     return value
+
+
+def _numbers(values: list[Any]) -> NDArray[np.float64]:
+    if not set(map(type, values)) <= {int, float}:
+        raise TypeError("an item is not a number")
+    return np.array(values, np.float64)
 
 
 def _check_integer(digits: str) -> None:
