@@ -5,6 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from isosketch import Spec
+from isosketch.api.access import Access
+from isosketch.errors import Retired
 from tests.api.helpers import begun, in_registry, new_key, problem, read_response, route
 from tests.support.redis import eventually, redis_server
 from tests.support.service import running_service
@@ -202,3 +205,26 @@ def test_no_key_reaches_the_log(site):
     create(site, site.red)
     eventually(lambda: any(record.get("team") == "red" for record in site.one.log_records()))
     assert site.red["authorization"].split()[1][-20:] not in site.one.log()
+
+
+def test_a_poll_that_began_before_a_retirement_does_not_bring_the_projection_back(tmp_path, monkeypatch):
+    spec = Spec.parse({"input_dim": 4, "output_dim": 2, "seed": 1})
+
+    async def retire_during_a_poll(registry):
+        access, read_revision = Access(registry, 60, False), registry.revision
+        await registry.projections.create("red", spec)
+        await access.poll()
+        await access.projection("red", spec.id)
+
+        async def slow_revision(*_):
+            revision = await read_revision()
+            await registry.projections.retire("red", spec.id)
+            access.invalidate_cache()
+            return revision
+
+        monkeypatch.setattr(type(registry), "revision", slow_revision)
+        await access.poll()
+        await access.projection("red", spec.id)
+
+    with pytest.raises(Retired):
+        in_registry(retire_during_a_poll, data_dir=tmp_path)

@@ -83,7 +83,7 @@ class Access:
         self._registry = registry
         self._grace_seconds = grace_seconds
         self._revision: object = None
-        self._rollbacks = 0
+        self._invalidations = 0
         self._down_since: float | None = None
         self._keys: _RevisionCache[ApiKey] = _RevisionCache()
         self._projections: _RevisionCache[Projection] = _RevisionCache(
@@ -107,7 +107,8 @@ class Access:
                 log.warning("lost Redis: %s", error)
             return
         # A rollback can bring back an old token, or remove records and leave the token as it is.
-        self._revision = token, self._rollbacks
+        # The token may also be from just before this worker withdrew some access.
+        self._revision = token, self._invalidations
         if self._down_since is not None:
             log.info("Redis is back")
         self._down_since = None
@@ -121,7 +122,6 @@ class Access:
 
         def alert() -> None:
             telemetry.store_rollbacks.inc()
-            self._rollbacks += 1
             self.invalidate_cache()
 
         await self._registry.rollback_guard.watch(alert)
@@ -154,4 +154,5 @@ class Access:
 
     def invalidate_cache(self) -> None:
         """Mark every entry as stale. Call this after withdrawing access, so that it applies at once."""
+        self._invalidations += 1
         self._revision = object()
