@@ -47,7 +47,9 @@ with isosketch.Client(sys.argv[1]) as client:
     for certificate in (
         client.certify(projection, rows, eps=0.1, format=1),
         client.certify(projection, rows, eps=0.1, all_pairs_limit=100),
-        client.certify_corpus(projection, [rows[:50], rows[50:]], eps=0.1),
+        client.certify_corpus(
+            projection, np.split(rows, 100), eps=0.1
+        ),  # Above joserfc 1.4's own size limit.
     ):
         assert isosketch.verify_certificate(certificate.jws, keys).certificate.verdict == "violated"
         assert client.certificate(certificate.id) == certificate
