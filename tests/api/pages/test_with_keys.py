@@ -1,8 +1,11 @@
 """The pages of a service that has API keys."""
 
+import json
+
 import pytest
 
-from tests.api.helpers import new_key, problem
+from isosketch import sample, verify_certificate
+from tests.api.helpers import new_key, npy, problem
 from tests.api.pages.checks import assert_usable, button, downloaded, expect
 from tests.api.pages.kinds import issue, report_path
 from tests.support.redis import eventually
@@ -12,13 +15,17 @@ from tests.support.service import running_service
 # Autouse, so that the keys are made before the browser takes this thread's event loop.
 @pytest.fixture(scope="module", autouse=True)
 def site(tmp_path_factory):
-    with running_service(tmp_path_factory.mktemp("keyed"), max_body_bytes=1_000_000) as service:
+    data_dir = tmp_path_factory.mktemp("keyed")
+    with running_service(data_dir, max_body_bytes=1_000_000, quota_certificates=2) as service:
         service.keys = {
             (team, role): new_key(team, role, data_dir=service.data_dir)[1]["authorization"].split()[1]
-            for team, role in [("search", "manage"), ("search", "use"), ("ads", "use")]
+            for team, role in [("search", "manage"), ("search", "use"), ("ads", "use"), ("full", "manage")]
         }
         service.http.headers["authorization"] = f"Bearer {service.keys['search', 'manage']}"
         service.report = report_path(issue(service, "holds"))
+        service.http.headers["authorization"] = f"Bearer {service.keys['full', 'manage']}"
+        for kind in "holds", "violated":
+            issue(service, kind)
         del service.http.headers["authorization"]
         eventually(lambda: service.http.get("/v1/info").json()["auth_required"])
         yield service
@@ -30,7 +37,7 @@ def give_key(page, key):
 
 
 def test_no_work_is_done_and_no_report_is_shown_without_a_key(site):
-    for path in "/playground/calibration?eps=0.5", "/playground/experiment":
+    for path in "/playground/calibration?eps=0.5", "/playground/experiment", "/playground/report/name":
         problem(site.http.post(path), 401, "unauthorized")
     problem(site.http.get(site.report), 401, "unauthorized")
 
@@ -72,6 +79,24 @@ def test_the_playground_works_with_a_key_and_never_shows_it(page, site):
 
     page.reload()
     expect(page.get_by_role("slider")).to_be_visible()
+
+
+def test_a_team_at_its_quota_sees_the_report_and_can_save_it(page, site, tmp_path):
+    rows = sample.load()[:60, :24]
+    page.goto(site.url)
+    page.get_by_label("File of vectors").set_input_files(
+        {"name": "a.npy", "mimeType": "", "buffer": npy(rows)}
+    )
+    give_key(page, site.keys["full", "manage"])
+    button(page, "Create and certify").click()
+    expect(page.locator("#creation")).to_contain_text("quota of certificates is full")
+    expect(page.locator("#findings .verdict")).to_be_visible()
+    expect(page.get_by_role("link", name="Open the full report")).to_have_count(0)
+
+    page.goto(downloaded(page, "Save the report", tmp_path).as_uri())
+    certificate = json.loads(downloaded(page, "Certificate as JSON", tmp_path).read_text())
+    verified = verify_certificate(certificate, site.http.get("/.well-known/jwks.json").json())
+    assert verified.certificate.n_vectors == len(rows)
 
 
 def test_a_file_past_the_limit_is_refused_before_it_is_sent(page, site):

@@ -2,21 +2,24 @@
 
 from functools import cache
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 from fastapi import APIRouter, Query
 from starlette.responses import Response
 
 from isosketch import sample, wire
 from isosketch.analysis.calibration import calibrate_cost
-from isosketch.api.batches import run_on_sample
+from isosketch.api import batches
 from isosketch.api.context import Anyone, Use
 from isosketch.api.limits.admission import SECOND
 from isosketch.api.limits.costs import PAGE_WORK
-from isosketch.api.pages import playground, rendering
+from isosketch.api.pages import playground, rendering, report
 from isosketch.api.pages.playground import ExperimentOptions, experiment_cost
+from isosketch.api.routes.certificates import CertifyQuery, project_and_certify
 from isosketch.api.routes.dimension import CalibrateQuery
+from isosketch.api.schemas import Ref
 from isosketch.batch import Batch
+from isosketch.certificates.signature import FORMATS
 from isosketch.errors import LimitExceeded, NotFound, quote
 from isosketch.models.calibration import CalibrateOptions
 from isosketch.work import Cost
@@ -51,8 +54,23 @@ async def playground_calibration(context: Use, options: Annotated[CalibrateQuery
         work, nbytes = calibrate_cost(batch, asked)
         return Cost(work + PAGE_WORK, nbytes)
 
-    html = await run_on_sample(context, options, CalibrateOptions, playground.render_calibration, cost)
+    html = await batches.run_on_sample(
+        context, options, CalibrateOptions, playground.render_calibration, cost
+    )
     return rendering.response(html)
+
+
+@router.post("/playground/report/{ref}")
+async def playground_report(context: Use, ref: Ref, options: Annotated[CertifyQuery, Query()]) -> Response:
+    """Certify a batch and return its report. At a full quota, there is no stored report to fetch later."""
+    record = await batches.resolve(context, ref)
+    batch = await batches.read_batch(context, options, record.spec.input_dim)
+    batches.reserve_response(context, batch.shape[0], batches.sketch_shape(record.spec), None)
+    projector = await batches.get_projector(context, record)
+    _, fields, headers = await project_and_certify(context, projector, batch, options)
+    certificate = FORMATS[cast(int, fields["format"])].model_validate(fields)
+    html = await context.budget.run(lambda: report.render(certificate), PAGE_WORK)
+    return rendering.response(html, headers=headers)
 
 
 @router.post("/playground/experiment")

@@ -64,15 +64,17 @@ async function createAndCertify(signal) {
   const { spec, source } = choice;
   const { id } = await (await request("v1/projections", { method: "POST", body: JSON.stringify(spec), signal })).json();
   const options = { ...valuesOf(creation.form), neighbors: 10 };
-  const certificate = await (await send(source, `v1/projections/${id}/certify`, options, signal)).json();
-  const path = `v1/certificates/${certificate.id}/report`;
-  const html = await (await request(path, { signal })).text();
+  const response = await send(source, `playground/report/${id}`, options, signal);
+  const html = await response.text();
+  const findings = parse(html).querySelector("#findings");
 
   const actions = creation.root.querySelector("template").content.cloneNode(true);
   actions.querySelector(".id").textContent = id;
-  actions.querySelector(".open").href = new URL(path, ROOT);
+  const open = actions.querySelector(".open");
+  if (response.headers.get("isosketch-stored") === "false") open.remove();
+  else open.href = new URL(`v1/certificates/${findings.dataset.certificate}/report`, ROOT);
   offerReport(actions.querySelector(".save"), html);
-  return [actions, parse(html).querySelector("#findings")];
+  return [actions, findings];
 }
 
 async function runExperiment(signal) {
