@@ -15,6 +15,7 @@ from isosketch.api.settings import Settings
 from tests.api.helpers import new_key, problem
 from tests.api.pages.checks import button, expect
 from tests.support import needs
+from tests.support.browser import PHONE
 from tests.support.redis import eventually, free_port
 from tests.support.service import environment, running_service
 
@@ -97,6 +98,14 @@ def test_try_it_out_calls_the_service_under_its_prefix(page, site, prefix):
         button(page, "Execute").click()
     assert (sent.value.url, sent.value.ok) == (f"{site.proxy}{prefix}/v1/projections", True)
     expect(page.locator(".live-responses-table")).to_contain_text(sent.value.json()["id"])
+
+
+def test_an_open_route_of_the_docs_fits_a_phone(page, service):
+    page.set_viewport_size(PHONE)
+    page.goto(f"{service.url}/docs")
+    page.locator("#operations-projections-create_projection button").first.click()
+    expect(page.locator(".responses-table")).to_be_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
 
 
 def test_the_playground_its_snippets_and_its_report_stay_under_the_prefix(page, site, tmp_path):

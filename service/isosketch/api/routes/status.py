@@ -28,6 +28,8 @@ _SWAGGER_FILES = {
     "swagger-ui.css": "text/css",
     "favicon-32x32.png": "image/png",
 }
+# The API has no links, and their empty column makes the page wider than a phone's screen.
+_HIDE_LINKS = b"\n.swagger-ui .response-col_links { display: none; }\n"
 
 
 class Limits(resources.Limits, ResponseModel):
@@ -147,7 +149,8 @@ async def docs() -> Response:
 
 @cache
 def _swagger_file(name: str) -> bytes:
-    return (files("fastapi_swagger.resources") / name).read_bytes()
+    content = (files("fastapi_swagger.resources") / name).read_bytes()
+    return content + _HIDE_LINKS if name.endswith(".css") else content
 
 
 @router.get("/docs/{name}", include_in_schema=False)
