@@ -61,7 +61,7 @@ def test_status_counts_what_the_keys_own_team_has_stored(site):
     assert used == {"projections": 1, "specs": 2, "name_versions": 1, "matrix_bytes": 0, "certificates": 1}
     lines = [line.split() for line in run("status").out.splitlines()]
     assert all(line in lines for line in (["key", found["key_id"]], ["projections", "1", "50"]))
-    assert "key" in run_command("status", url=site.url, api_key="wrong", status=3).err
+    assert "--api-key" in run_command("status", url=site.url, api_key="wrong", status=3).err
 
 
 def test_status_of_a_service_without_keys_shows_an_admin_of_the_default_team(service):
@@ -93,13 +93,33 @@ def test_a_shared_name_is_used_as_the_command_prints_it(site):
     assert "admin" in site.member("owner", "manage")("share offered --remove", status=3).err
 
 
+def test_a_shared_name_is_listed_with_its_owner_until_it_is_retired(site):
+    owner, guest = site.member("lender"), site.member("borrower")
+    projection = create(owner, "--name lent")
+    owner("share lent borrower")
+    [line] = guest("list").out.splitlines()[1:]
+    assert line.split() == [projection, "orthogonal", "12→4", "lender:lent@1"]
+    assert owner("list").out.split()[-1] == "lent@1"
+    owner("retire lent --force")
+    assert guest("list --json").json["projections"] == []
+
+
+def test_a_trellis_projection_names_no_theorem_like_its_certificate(site):
+    run = site.member("coding")
+    np.save("wide.npy", sample.load()[:30, :32])
+    made = run("create --input-dim 32 --output-type trellis --json").json
+    certificate = run(f"certify wide.npy --projection {made['id']} --json").json
+    assert made["basis"] == certificate["guarantee"]["basis"] == "none"
+
+
 def test_a_named_projection_is_retired_only_by_force_and_can_come_back(site):
     run = site.member("retiring")
     projection = create(run, "--name old --seed 1")
     assert "add --force" in run("retire old", status=3).err
     assert run("retire old --force --json").json == {"id": projection, "retired": True}
     run(f"retire {projection}")
-    assert "was retired" in run("project in.npy out.npy --projection old", status=3).err
+    refused = run("project in.npy out.npy --projection old", status=3).err
+    assert all(part in refused for part in ("was retired", "isosketch create"))
     create(run, "--seed 1")
     run("project in.npy out.npy --projection old")
 

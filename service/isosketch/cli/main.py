@@ -22,7 +22,13 @@ from isosketch.cli.commands import (
     transfer,
 )
 from isosketch.cli.options import option
-from isosketch.errors import InvalidInput, IsosketchError, VerificationFailed
+from isosketch.errors import InvalidInput, IsosketchError, Retired, Unauthorized, VerificationFailed
+
+# The service words its errors for HTTP. These say what to do on the command line.
+_HINTS: dict[type[Exception], str] = {
+    Unauthorized: "Give the key with --api-key, or in ISOSKETCH_API_KEY.",
+    Retired: "The team that owns it can run `isosketch create` with the same spec.",
+}
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -62,6 +68,8 @@ def main() -> None:
         raise
     except (IsosketchError, OSError, MemoryError) as error:
         terminal.note(f"isosketch: {str(error) or type(error).__name__}")
+        if hint := _HINTS.get(type(error)):
+            terminal.note(hint)
         sys.exit(exit_code(error))
     except Exception as error:
         # Python would exit with 1, which here means that a check failed.

@@ -43,7 +43,8 @@ class Projection(resources.Projection, schemas.ResponseModel):
         return cls(
             id=record.id,
             spec=record.spec,
-            basis=record.spec.basis,
+            # The family's theorem is about two sketches, and does not cover a query against a code.
+            basis="none" if record.spec.codec.needs_float_queries else record.spec.basis,
             warnings=record.spec.warnings,
             team=record.team,
             created_at=record.created_at,

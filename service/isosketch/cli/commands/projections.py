@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -11,7 +12,7 @@ import typer
 
 from isosketch.cli import options, terminal
 from isosketch.cli.options import argument, flags, given, grouped, option
-from isosketch.errors import Conflict, InvalidOption, VerificationFailed, quote
+from isosketch.errors import Conflict, InvalidOption, NotFound, Retired, VerificationFailed, quote
 
 if TYPE_CHECKING:
     from isosketch.client import Client, Name, Projection
@@ -137,6 +138,15 @@ def _print_projection(projection: "Projection", name: "Name | None", as_json: bo
         views.show_projection(projection, name)
 
 
+def _usable_projections(client: "Client", names: "list[Name]") -> "list[Projection]":
+    """Return the listed projections and those that only a shared name gives access to, oldest first."""
+    found = {projection.id: projection for projection in client.projections()}
+    for projection_id in {name.projection_id for name in names} - found.keys():
+        with suppress(NotFound, Retired):
+            found[projection_id] = client.get(projection_id)
+    return sorted(found.values(), key=lambda projection: (projection.created_at, projection.id))
+
+
 @app.command("list")
 @grouped
 def list_projections(
@@ -152,15 +162,17 @@ def list_projections(
         if certificates:
             views.show_stored_certificates(client.certificates(), as_json)
             return
-        projections = sorted(client.projections(), key=lambda projection: projection.created_at)
         names = client.names()
+        projections = _usable_projections(client, names)
+        teams = {projection.team for projection in projections} | {name.team for name in names}
+        with suppress(NotFound):  # A service of release 1.0.0 has no route for the status.
+            teams.add(client.status().team)
     if as_json:
         document = {"projections": [item.to_dict() for item in projections]}
         terminal.print_json(document | {"names": [name.to_dict() for name in names]})
     elif not projections:
-        terminal.note("There are no projections yet. `isosketch create` makes one.")
+        terminal.note("There are no projections to use. `isosketch create` makes one.")
     else:
-        teams = {projection.team for projection in projections} | {name.team for name in names}
         labels: dict[str, list[str]] = defaultdict(list)
         for name in names:
             prefix = f"{name.team}:" if len(teams) > 1 else ""
