@@ -62,7 +62,10 @@ def verify_vectors(
                 f"the certificate covers {certificate.n_vectors} vectors, but these are {stream.n_vectors}"
             )
         if stream.digests.input.hexdigest() != certificate.input_sha256:
-            raise VerificationFailed("these are other vectors, or in another order: input_sha256 differs")
+            raise VerificationFailed(
+                "input_sha256 differs: these are other vectors than the certificate covers. "
+                "A value or the order of the rows has changed"
+            )
         if stream.digests.output.hexdigest() != certificate.output_sha256:
             raise VerificationFailed("the projection gives other sketches: output_sha256 differs")
         draws = certificate.draws if isinstance(certificate, Certificate2) else None
