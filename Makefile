@@ -14,9 +14,12 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
 
-# A core of the tests, which uses every dependency, with each at its lower bound.
-CORE := tests/released tests/sketch/test_vectors.py tests/certificates/test_verification.py \
-	tests/client/test_operations.py tests/api/test_openapi.py tests/api/pages/test_report.py
+# A core of the tests, with each dependency at its lower bound. It uses all of them except PySpark.
+CORE := tests/released tests/certificates/test_verification.py tests/client/test_operations.py \
+	tests/api/test_middleware.py tests/api/test_private.py tests/api/pages/test_report.py \
+	tests/api/test_openapi.py::test_the_docs_page_loads_nothing_from_elsewhere \
+	tests/cli/test_projection_commands.py tests/formats/test_json.py tests/formats/test_parquet.py \
+	tests/test_sklearn.py
 
 # Numba would otherwise overwrite the kernels that the other environment has cached.
 test-lowest: .venv-lowest/installed
