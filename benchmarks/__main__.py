@@ -11,6 +11,7 @@ from isosketch.sketch.kernels.compile import AVX2, AVX512
 
 PARTS = {
     "projection": library.projection,
+    "all-cores": library.all_cores,
     "codes": codes.codes,
     "certificate": library.certificate,
     "spot-check": corpus.spot_check,
@@ -30,7 +31,8 @@ if __name__ == "__main__":
     if unknown := set(names) - PARTS.keys():
         parser.error(f"unknown part: {', '.join(unknown)}")
     threadpoolctl.threadpool_limits(1)
-    os.environ["RAYON_NUM_THREADS"] = "1"  # turbovec reads this at its first use.
+    # isosketch reads the first of these, and turbovec the second.
+    os.environ["OMP_NUM_THREADS"] = os.environ["RAYON_NUM_THREADS"] = "1"
     blas = {pool["architecture"] for pool in threadpoolctl.threadpool_info() if "architecture" in pool}
     print(f"Kernels: {'AVX-512' if AVX512 else 'AVX2' if AVX2 else 'portable'}. BLAS: {', '.join(blas)}.\n")
     print(HEADER)

@@ -1,10 +1,12 @@
-"""Projection and certificates in one process, on one thread."""
+"""Projection and certificates in one process."""
 
+import os
 from collections.abc import Iterator
 from functools import partial
 from unittest import mock
 
 import faiss
+import threadpoolctl
 from scipy.spatial.distance import pdist
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 
@@ -50,6 +52,19 @@ def projection() -> Iterator[Result]:
     ours = partial(projector("hadamard", 3072, 1024).project, rows)
     times = race({"ours": ours, GAUSSIAN: theirs}, per=len(rows))
     yield faster("`hadamard`, 3072→1024", times["ours"], GAUSSIAN, times[GAUSSIAN])
+
+
+def all_cores() -> Iterator[Result]:
+    rows, cores = unit_vectors(20_000, 1536), len(os.sched_getaffinity(0))
+    calls = {
+        family: partial(projector(family).project, rows, threads=cores)
+        for family in ("orthogonal", "hadamard")
+    }
+    theirs = partial(GaussianRandomProjection(256, random_state=0).fit(rows).transform, rows)
+    with threadpoolctl.threadpool_limits(cores):
+        times = race(calls | {GAUSSIAN: theirs}, per=len(rows), seconds=0.6)
+    for family in calls:
+        yield faster(f"`{family}`, 20,000 rows, {cores} cores each", times[family], GAUSSIAN, times[GAUSSIAN])
 
 
 def certificate() -> Iterator[Result]:

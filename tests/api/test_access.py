@@ -63,7 +63,11 @@ def test_every_route_under_v1_but_info_needs_a_key(site):
     for method, path in guarded:
         for replica in (site.one, site.other):
             response = replica.http.request(method, path.replace("{", "").replace("}", ""))
-            problem(response, 401, "unauthorized")
+            if path.endswith("/embeddings"):
+                # This route's errors have OpenAI's shape.
+                assert (response.status_code, response.json()["error"]["code"]) == (401, "unauthorized")
+            else:
+                problem(response, 401, "unauthorized")
             assert response.headers["www-authenticate"].startswith("Bearer")
 
 
@@ -192,7 +196,8 @@ def test_without_redis_known_keys_last_for_the_grace_time_and_revoked_ones_stay_
             )
         assert status(site.one, loaded, site.red) == 200
         assert status(site.other, loaded, site.red) == 503
-        assert status(site.one, loaded, idle) == 503
+        # A replica remembers each revocation that it has seen.
+        assert status(site.one, loaded, idle) == 401
         assert status(site.one, unloaded, site.red) == 503
         assert site.one.http.get("/.well-known/jwks.json").json()["keys"]
     finally:

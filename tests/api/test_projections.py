@@ -101,7 +101,7 @@ def test_a_wrong_spec_is_refused_with_its_cause(service, body, cause):
         (b"[8, 4]", 422, "invalid-spec"),
         (b'{"\\ud800": 1}', 422, "invalid-spec"),
         (b'{"input_dim": 8, "output_dim": 4, "output_dim": 2}', 422, "invalid-option"),
-        (b" " * 70_000, 413, "limit-exceeded"),
+        (b" " * (512 * 1024 + 1), 413, "limit-exceeded"),
     ],
     ids=lambda value: repr(value)[:24],
 )
