@@ -140,22 +140,28 @@ async def test_callers_are_refused_at_once_after_one_has_found_redis_hung(tmp_pa
 async def test_replies_never_cross_when_connections_are_cut_under_load(registry, server):
     ids = await create(registry, "a", *range(50))
 
-    checked = []
+    checked, cuts = [], 0
 
     async def read(projection_id):
-        for _ in range(30):
+        while cuts < 30:
             try:
                 assert (await registry.projections.resolve("a", projection_id)).id == projection_id
             except errors.Unavailable:
-                continue
-            checked.append(projection_id)
+                await asyncio.sleep(0.001)
+            else:
+                checked.append(projection_id)
 
     readers = asyncio.gather(*map(read, ids))
-    while not readers.done():
-        server.client.client_kill_filter(_type="normal", skipme=True)
-        await asyncio.sleep(0.003)
+    # Each cut waits for some replies, so that it finds requests in flight however slow the machine is.
+    async with asyncio.timeout(120):
+        while cuts < 30 and not readers.done():
+            wanted = len(checked) + 10
+            while len(checked) < wanted and not readers.done():
+                await asyncio.sleep(0.001)
+            if server.client.client_kill_filter(_type="normal", skipme=True):
+                cuts += 1
     await readers
-    assert checked
+    assert len(checked) >= 300
 
 
 async def test_a_write_that_no_replica_has_is_not_acknowledged_even_when_repeated(tmp_path):
