@@ -84,6 +84,7 @@ class Team:
     urls: list[str]
     outcomes: Counter[str] = field(default_factory=Counter)
     seconds: list[float] = field(default_factory=list)
+    starts: list[float] = field(default_factory=list)
     written: list[tuple[str, str]] = field(default_factory=list)
     statuses: Counter[int] = field(default_factory=Counter)
     wrong: int = 0
@@ -109,6 +110,7 @@ class Team:
         if outcome != "served":
             return None
         self.seconds.append(time.monotonic() - started)
+        self.starts.append(started)
         return response
 
     async def create(self, spec: dict[str, Any]) -> str | None:
@@ -238,6 +240,7 @@ async def soak(keys: dict[str, Any], replicas: list[Replica], group: Group, seco
             raise RuntimeError(f"the team {name} could not be set up: {dict(team.outcomes)}")
         team.outcomes.clear()
         team.seconds.clear()
+        team.starts.clear()
     await offer(load, replicas, group, seconds)
     for team in teams:
         await team.count_lost_writes()
@@ -253,12 +256,15 @@ def report(teams: list[Team], replicas: list[Replica]) -> bool:
         others = ", ".join(f"{count:,} {name}" for name, count in team.outcomes.items() if name != "served")
         share = team.outcomes["served"] / total
         print(f"| {team.name} | {total:,} | {share:.2%} | {median:,.0f} ms | {p99:,.0f} ms | {others} |")
-    print("\n| Median resident MiB in each tenth of the run |", *(f"{n} |" for n in range(1, 11)), "Growth |")
+    print("\n| Tenth of the run |", *(f"{n} |" for n in range(1, 11)), "Growth |")
     print("|---" * 12 + "|")
     growths = [replica.median_mib(*LATE) / replica.median_mib(*EARLY) - 1 for replica in replicas]
-    for label, replica, growth in zip(("Replica 1", "Replica 2, restarted"), replicas, growths, strict=True):
+    for label, replica, growth in zip(("Replica 1, MiB", "Replica 2, MiB"), replicas, growths, strict=True):
         tenths = (f"{replica.median_mib(n / 10, (n + 1) / 10):.0f} |" for n in range(10))
         print(f"| {label} |", *tenths, f"{growth:+.1%} |")
+    quiet = sorted(pair for team in teams[:-1] for pair in zip(team.starts, team.seconds, strict=True))
+    p99s = (np.quantile(tenth[:, 1], 0.99) for tenth in np.array_split(np.array(quiet), 10))
+    print("| p99 of the quiet teams, ms |", *(f"{1000 * p99:,.0f} |" for p99 in p99s), "|")
     faults = {
         "500s": sum(team.statuses[500] for team in teams),
         "Wrong responses": sum(team.wrong for team in teams),

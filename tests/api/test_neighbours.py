@@ -1,9 +1,11 @@
 """Teams on one replica, and builds that nobody waits for."""
 
 import asyncio
+import gc
 import json
 import threading
 import time
+import weakref
 from contextlib import ExitStack, contextmanager, suppress
 
 import httpx
@@ -320,3 +322,21 @@ def test_calls_to_the_embedding_service_are_capped_and_a_second_team_gets_its_sh
     with running_upstream() as server:
         server.respond = lambda call: may_reply.wait(60) and call.reply(response_to(call.document))
         asyncio.run(scenario(server))
+
+
+@pytest.mark.parametrize("family", ["orthogonal", "gaussian", "sparse", "hadamard", "cauchy"])
+def test_an_evicted_matrix_is_freed_without_the_garbage_collector(family):
+    async def scenario():
+        worker = Worker(MIB + MIB // 32)
+        projector = Projector({"family": family, "input_dim": 256, "output_dim": 64})
+        await worker.use("a", projector)
+        transform = weakref.ref(projector._transform)
+        del projector
+        await worker.use("a", matrix_of(1, 1))
+        assert transform() is None
+
+    gc.disable()
+    try:
+        asyncio.run(scenario())
+    finally:
+        gc.enable()

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from isosketch.api import telemetry
 from isosketch.api.access import Access
+from isosketch.api.limits import allocator
 from isosketch.api.limits.admission import Admission
 from isosketch.api.limits.cache import ProjectorCache
 from isosketch.api.settings import Settings
@@ -105,11 +106,13 @@ async def running(settings: Settings, keys_required: bool) -> AsyncIterator[AppS
         gc.freeze()
         poller = asyncio.create_task(state.poll_forever())
         watcher = asyncio.create_task(state.access.watch_for_rollbacks())
+        trimmer = asyncio.create_task(allocator.trim_forever())
         try:
             yield state
         finally:
             poller.cancel()
             watcher.cancel()
+            trimmer.cancel()
             state.admission.close()
             state.cache.close()
             if state.upstream is not None:

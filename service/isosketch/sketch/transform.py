@@ -6,7 +6,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,16 +34,18 @@ class Once(Generic[Value]):
     """A value made on first use, one time, however many threads ask."""
 
     def __init__(self, make: Callable[[], Value]) -> None:
-        self._make = make
+        self._make: Callable[[], Value] | None = make
         self._lock = threading.Lock()
         self.value: Value | None = None
 
     def get(self) -> Value:
-        if self.value is None:
+        if self._make is not None:
             with self._lock:
-                if self.value is None:
+                if self._make is not None:
                     self.value = self._make()
-        return self.value
+                    # It refers to its owner. That cycle would keep a dropped matrix until a full collection.
+                    self._make = None
+        return cast(Value, self.value)
 
 
 class Transform(ABC):
