@@ -69,8 +69,11 @@ def test_every_route_treats_a_gzipped_body_as_it_treats_the_plain_one(service):
         url = path.replace("{ref}", ref).replace("{name}", "gzipped")
         url += "?" + queries.get(path.rpartition("/")[2], "")
         for method in (method for method, operation in operations.items() if "requestBody" in operation):
-            plain = service.http.request(method, url, content=b'{"zebra": 1}')
-            packed = service.http.request(method, url, content=gzip.compress(b'{"zebra": 1}'), headers=GZIP)
+            # A spot check's answer is binary, and starts with a line of JSON.
+            typed = {"content-type": "application/octet-stream"} if path.endswith("/answer") else {}
+            body = b'{"zebra": 1}\n'
+            plain = service.http.request(method, url, content=body, headers=typed)
+            packed = service.http.request(method, url, content=gzip.compress(body), headers=GZIP | typed)
             assert packed.json().get("detail") == plain.json().get("detail"), path
             if "zebra" not in packed.text:
                 unread.add(path)

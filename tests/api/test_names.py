@@ -14,6 +14,7 @@ def test_a_name_follows_its_moves_and_a_version_stays(service):
 
     def resolved(ref):
         response = post_rows(service.http, f"/v1/projections/{ref}/project", rows(1, 4))
+        assert response.status_code == 200, response.text
         return response.headers["isosketch-projection-id"]
 
     move(service, "moving", old)

@@ -135,5 +135,5 @@ def test_verify_says_that_a_key_was_withdrawn(tight, client, saved):
     verify_certificate(client.certify(client.create(SPEC), ROWS), keys)
     assert (
         "no signing key '-dash'"
-        in run_command("keys", "withdraw-signing", "-dash", data_dir=tight.data_dir, status=1).err
+        in run_command("keys", "withdraw-signing", "-dash", data_dir=tight.data_dir, status=3).err
     )

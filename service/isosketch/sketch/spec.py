@@ -116,6 +116,11 @@ class Spec(BaseModel):
     # Validation must skip __init__, or a stored spec that has lost its seed would get a random one.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        # A pickle from an earlier release lacks the fields that were added since.
+        defaults = {name: info.default for name, info in Spec.model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
     @model_validator(mode="after")
     def _require_complete(self) -> Self:
         given = {name: value for name, value in self if value is not None}
