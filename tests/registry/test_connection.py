@@ -154,12 +154,11 @@ async def test_replies_never_cross_when_connections_are_cut_under_load(registry,
     readers = asyncio.gather(*map(read, ids))
     # Each cut waits for some replies, so that it finds requests in flight however slow the machine is.
     async with asyncio.timeout(120):
+        wanted = 10
         while cuts < 30 and not readers.done():
-            wanted = len(checked) + 10
-            while len(checked) < wanted and not readers.done():
-                await asyncio.sleep(0.001)
-            if server.client.client_kill_filter(_type="normal", skipme=True):
-                cuts += 1
+            await asyncio.sleep(0.001)
+            if len(checked) >= wanted and server.client.client_kill_filter(_type="normal", skipme=True):
+                cuts, wanted = cuts + 1, len(checked) + 10
     await readers
     assert len(checked) >= 300
 
