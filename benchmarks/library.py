@@ -45,7 +45,9 @@ def projection() -> Iterator[Result]:
     theirs = partial(GaussianRandomProjection(256, random_state=0).fit(rows).transform, rows)
     with mock.patch.multiple(integer_transform, Product=BlasProduct, _CACHED_ROWS=512):
         times = race({"ours": partial(projector("gaussian").project, rows), GAUSSIAN: theirs}, per=len(rows))
-    yield faster("`gaussian` on float64 BLAS, as without AVX2", times["ours"], GAUSSIAN, times[GAUSSIAN])
+    yield faster(
+        "`gaussian` on float64 BLAS, which a CPU without AVX2 uses", times["ours"], GAUSSIAN, times[GAUSSIAN]
+    )
 
     rows = unit_vectors(1024, 3072)
     theirs = partial(GaussianRandomProjection(1024, random_state=0).fit(rows).transform, rows)

@@ -102,7 +102,9 @@ def cores() -> Iterator[Result]:
                     time.sleep(5)
                 rates.append(sum(answered) * len(ROWS) / (time.perf_counter() - start))
         one, two = (f"{rate:,.0f} rows/s" for rate in rates)
-        yield Result(f"two workers on two cores, {name}", two, "one on one", one, rates[1] / rates[0])
+        yield Result(
+            f"two workers on two cores, {name}", two, "one worker on one core", one, rates[1] / rates[0]
+        )
 
 
 def _p99(post: Post, background: Sequence[Post]) -> float:

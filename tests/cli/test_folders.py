@@ -275,20 +275,20 @@ def test_after_kill_9_resume_gives_the_same_shards_and_certificate():
 
 def test_a_name_that_moves_during_the_job_changes_nothing(arrays, service, monkeypatch):
     with Client(service.url) as client:
-        client.set_name("moving", client.create(PROJECTOR.spec))
+        client.set_name("moved-during-a-job", client.create(PROJECTOR.spec))
         other = service.create(input_dim=24, output_dim=8, seed=8)["id"]
     send = httpx.Client.send
 
     def move_and_send(client, request, **settings):
         if request.url.path.endswith("/project"):
-            service.http.put("/v1/names/moving", json={"projection_id": other}).raise_for_status()
+            service.http.put("/v1/names/moved-during-a-job", json={"projection_id": other}).raise_for_status()
         return send(client, request, **settings)
 
     monkeypatch.setattr(httpx.Client, "send", move_and_send)
-    run_command("project", "in", "out", "--projection", "moving", url=service.url)
+    run_command("project", "in", "out", "--projection", "moved-during-a-job", url=service.url)
     assert np.array_equal(np.load("out/lang=en/a/part-0.npy"), SKETCHES[25:])
     again = run_command(
-        "project", "in", "out", "--projection", "moving", "--resume", url=service.url, status=2
+        "project", "in", "out", "--projection", "moved-during-a-job", "--resume", url=service.url, status=2
     )
     assert f"not {other}" in again.err
 

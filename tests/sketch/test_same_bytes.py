@@ -240,6 +240,27 @@ def test_no_simd_on_three_blas_kernels_gives_the_same_bytes():
     assert len({blas for *_, blas in ran}) == len(cores) or sys.platform == "darwin"
 
 
+SEARCH = """
+import hashlib
+from isosketch import Projector, sample
+for bits in (0.5, 3, 4):
+    spec = {"family": "hadamard", "output_dim": 301, "output_type": "trellis", "bits_per_dim": bits}
+    projector, rows = Projector(spec | {"input_dim": 384, "seed": 1}), sample.load()[:50]
+    estimate = projector.distances(rows[:3], projector.project(rows)).estimate
+    print(hashlib.sha256(estimate.round(9).tobytes()).hexdigest())
+"""
+
+
+@on_x86
+def test_the_plain_scan_gives_the_distances_of_the_vector_scan():
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    plain, native = (
+        subprocess.check_output([sys.executable, "-c", SEARCH], env=os.environ | added)
+        for added in (generic, {})
+    )
+    assert plain == native
+
+
 @pytest.mark.skipif(not AVX2, reason="needs a CPU with AVX2")
 def test_avx2_alone_gives_the_same_bytes():
     assert run_child(NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="+avx,+avx2,+fma")[:2] == ("True", "False")
