@@ -71,14 +71,19 @@ def thread_count() -> int:
     return _THREADS.get() or usable_cores()
 
 
+def is_worth_sharing(work: float) -> bool:
+    return work >= 2 * MIN_SHARE_WORK and thread_count() > 1
+
+
 def shares(count: int, work: float, fixed_work: float = 0, multiple: int = 1) -> list[slice]:
     """Split ``count`` rows, which take ``work`` nanoseconds, for ``in_parallel``.
 
     There are a few shares for each thread, so that a slow thread does not hold up the others. Each share
     costs ``fixed_work`` again, and its length is a ``multiple`` where there are enough rows.
     """
-    if work < 2 * MIN_SHARE_WORK or (threads := thread_count()) == 1:
+    if not is_worth_sharing(work):
         return [slice(0, count)]
+    threads = thread_count()
     affordable = max(threads, work / (20 * fixed_work + 1))
     step = math.ceil(count / min(8 * threads, affordable, work // MIN_SHARE_WORK))
     step = step + -step % multiple if step >= multiple else max(step, 1)

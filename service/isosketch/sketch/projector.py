@@ -18,7 +18,7 @@ from isosketch.sketch.norms import check_finite
 from isosketch.sketch.search import ExactSearch, Neighbors, Search, all_distances, miss_chance, search_exactly
 from isosketch.sketch.spec import NO_PARTS, Parts, Spec
 from isosketch.sketch.transform import MatrixCost, Transform
-from isosketch.threads import in_parallel, shares, using_threads
+from isosketch.threads import in_parallel, is_worth_sharing, shares, using_threads
 from isosketch.work import cancellable
 
 # Every kernel is at its fastest on a multiple of this many rows.
@@ -102,7 +102,9 @@ class Projector:
 
     def _project(self, batch: Batch) -> NDArray[Any]:
         count = batch.shape[0]
-        split = shares(count, self.work(batch), self.work(batch[:1]), _ROW_MULTIPLE) if count > 1 else []
+        if count < 2 or not is_worth_sharing(work := self.work(batch)):
+            return self._codec.project(batch, self._apply)
+        split = shares(count, work, self.work(batch[:1]), _ROW_MULTIPLE)
         if len(split) < 2:
             return self._codec.project(batch, self._apply)
         out = np.empty((count, self._codec.width), self._codec.dtype)

@@ -18,7 +18,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from isosketch.errors import InvalidSpec, quote
 from isosketch.models import spec_fields as field
 from isosketch.models.base import invalid
-from isosketch.models.spec_fields import SpecFields as SpecFields
+from isosketch.models.spec_fields import SpecFields
 from isosketch.sketch.families import FAMILIES, default_family
 from isosketch.sketch.families.family import Basis, Family
 from isosketch.sketch.laws import GaussianLaw
