@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
+# Without cached bytecode, every process that a test or a benchmark starts would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: serve demo test test-lowest lint bench fuzz openapi lock install-all
 
 # Pass flags as in: make serve ARGS="--port 8080"

@@ -29,7 +29,7 @@ def as_batch(vectors: Any, input_dim: int | None = None) -> Batch:
     """
     if type(vectors) is not np.ndarray:
         vectors = _vector_column(vectors)
-    batch = _from_scipy(vectors) if _is_sparse(vectors) else _from_array(vectors, input_dim)
+    batch = _from_scipy(vectors) if is_sparse(vectors) else _from_array(vectors, input_dim)
     if input_dim is not None and batch.shape[1] != input_dim:
         raise InvalidBatch(
             f"rows have {batch.shape[1]} values; expected input_dim {input_dim}",
@@ -45,7 +45,7 @@ def shaped_like(vectors: Any, rows: NDArray[Any]) -> NDArray[Any]:
         return rows
     if isinstance(vectors, Mapping):
         return rows[0]  # type: ignore[no-any-return]
-    is_single = np.ndim(vectors) == 1 and (_is_sparse(vectors) or isinstance(np.asarray(vectors)[0], Real))
+    is_single = np.ndim(vectors) == 1 and (is_sparse(vectors) or isinstance(np.asarray(vectors)[0], Real))
     return rows[0] if is_single else rows
 
 
@@ -58,7 +58,7 @@ def append_row(batch: Batch, row: Any) -> Batch:
     return as_batch(vstack([csr_array(batch), csr_array(last)]))
 
 
-def _is_sparse(vectors: Any) -> bool:
+def is_sparse(vectors: Any) -> bool:
     if not hasattr(vectors, "tocoo"):  # Every SciPy sparse format has this method.
         return False
     from scipy.sparse import issparse

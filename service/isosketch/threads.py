@@ -24,13 +24,16 @@ MIN_SHARE_WORK = 500_000
 _THREADS: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
 
 
-def usable_cores() -> int:
-    """The cores that this process may use, by its CPU affinity, its container's quota and OMP_NUM_THREADS."""
+def granted_cores() -> int:
+    """The cores that this process may use, by its CPU affinity and its container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if asked.isdecimal() and int(asked) > 0:
-        cores = min(cores, int(asked))
     return max(1, int(min(cores, cpu_quota())))
+
+
+def usable_cores() -> int:
+    """The cores that one job may use: those that are granted, up to OMP_NUM_THREADS."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(granted_cores(), int(asked)) if asked.isdecimal() and int(asked) > 0 else granted_cores()
 
 
 @cache

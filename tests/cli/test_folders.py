@@ -219,7 +219,7 @@ def test_resume_redoes_exactly_the_shards_whose_input_or_output_has_changed():
     Path("in/4.npy").touch()
     np.save("in/6.npy", ROWS)
     inodes = [Path(f"out/{number}.npy").stat().st_ino for number in (3, 4, 5)]
-    assert "3 of them were already finished" in project("--resume").out
+    assert "Already finished: 3." in project("--resume").out
     assert [Path(f"out/{number}.npy").stat().st_ino for number in (3, 4, 5)] == inodes
     project(target="fresh")
     assert contents("out") == contents("fresh")

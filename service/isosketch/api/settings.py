@@ -20,6 +20,7 @@ from pydantic_settings import NoDecode
 
 from isosketch.errors import quote
 from isosketch.registry import StorageSettings
+from isosketch.threads import granted_cores
 
 MIB = 2**20
 Size = Annotated[ByteSize, Field(gt=0)]
@@ -105,8 +106,7 @@ class Settings(StorageSettings):
 
     @property
     def threads_per_lane(self) -> int:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return self.threads or max(1, cores // self.workers)
+        return self.threads or max(1, granted_cores() // self.workers)
 
 
 def _origin(text: str) -> str:

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +17,13 @@ from isosketch.cli import terminal
 from isosketch.cli.datasets import Dataset, open_dataset
 from isosketch.cli.documents import read_projector
 from isosketch.cli.options import ProjectionFlags, ReadFlags, ServiceFlags, flags
-from isosketch.client import Client, Projection
 from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.formats.reading import Chunk, gather
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
+
+if TYPE_CHECKING:
+    from isosketch.client import Client, Projection
 
 # These retries take about two minutes, so that a long job survives a restart of the service.
 _PATIENT_RETRIES = 14
@@ -34,8 +36,8 @@ SAMPLE_ROWS = 4096
 class Remote:
     """A projection in a service. Its name was resolved once, when the job started."""
 
-    client: Client
-    projection: Projection
+    client: "Client"
+    projection: "Projection"
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The ``isosketch`` command. It collects the subcommands, and turns errors into messages and exit codes."""
 
+import atexit
+import gc
 import signal
 import sys
 import traceback
@@ -59,6 +61,8 @@ def exit_code(error: Exception) -> int:
 
 
 def main() -> None:
+    # The collections that Python runs as it exits would add a fifth to the time of a short command.
+    atexit.register(gc.freeze)
     try:
         app(prog_name="isosketch")
     except SystemExit as stop:

@@ -1,11 +1,13 @@
 """Writing the sketches of a dataset: to one file, to standard output, or to a folder of shards."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from isosketch.cli.certifier import FileCertifier
 from isosketch.cli.datasets import Shard
 from isosketch.cli.jobs import Job
 from isosketch.cli.output_folder import OutputFolder, file_digest
@@ -16,6 +18,9 @@ from isosketch.formats.options import WriteOptions
 from isosketch.formats.reading import Chunk
 from isosketch.formats.schema import Schema
 from isosketch.formats.writing import Writer
+
+if TYPE_CHECKING:
+    from isosketch.cli.certifier import FileCertifier
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """Direct access to a service's storage, for ``serve``, ``keys``, ``export`` and ``import``."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,6 +44,8 @@ class StorageFlags(FlagGroup):
 
     def run(self, action: "Callable[[Registry], Awaitable[T]]", may_be_new: bool = False) -> T:
         """Run ``action`` on the registry. The service may be running or stopped."""
+        import asyncio
+
         from isosketch.registry import StorageSettings, open_registry
         from isosketch.registry.connection.embedded import server_directory
 

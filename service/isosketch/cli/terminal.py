@@ -2,9 +2,9 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -19,17 +19,25 @@ def printable(text: object) -> str:
 def _console(stderr: bool = False) -> "Console":
     from rich.console import Console
 
-    stream = sys.stderr if stderr else sys.stdout
-    if hasattr(stream, "reconfigure"):
-        stream.reconfigure(errors="backslashreplace")
+    stream = _escaping(sys.stderr if stderr else sys.stdout)
     # In a pipe or a log, lines are not wrapped, so that grep finds them whole.
     width = None if stream.isatty() else 10_000
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
 
 
+def _escaping(stream: TextIO) -> TextIO:
+    """The stream, set to escape a character that its encoding lacks."""
+    if hasattr(stream, "reconfigure"):
+        stream.reconfigure(errors="backslashreplace")
+    return stream
+
+
 def say(text: object = "") -> None:
-    """Print a line of the result on standard output."""
-    _console().print(printable(text))
+    """Print a line of the result on standard output. A terminal wraps it between words."""
+    if sys.stdout.isatty():
+        _console().print(printable(text))
+    else:
+        print(printable(text), file=_escaping(sys.stdout), flush=True)
 
 
 def note(text: object) -> None:
@@ -39,6 +47,17 @@ def note(text: object) -> None:
 
 def print_json(value: object) -> None:
     print(json.dumps(value, indent=2))
+
+
+def outline(spec: Mapping[str, Any]) -> str:
+    """A spec in a few words, such as ``orthogonal 768→256 cosine int8``."""
+    words = spec.get("method", spec.get("family")), f"{spec.get('input_dim')}→{spec.get('output_dim')}"
+    details = [spec[name] for name in ("metric", "output_type") if name in spec]
+    if "bits_per_dim" in spec:
+        details.append(f"{spec['bits_per_dim']}-bit")
+    if "center" in spec:
+        details.append("centred")
+    return " ".join(map(str, (*words, *details)))
 
 
 def _cell(value: object) -> str:
@@ -84,11 +103,13 @@ def progress(label: str | None) -> Iterator[Callable[[float, int], None]]:
 
     Call the result with the share and the rows that are done.
     """
+    if not (label and sys.stderr.isatty()):
+        yield lambda share, rows: None
+        return
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
-    columns = label or "", BarColumn(), TaskProgressColumn(), "{task.fields[rows]}", TimeRemainingColumn()
-    console, hidden = _console(stderr=True), not (label and sys.stderr.isatty())
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=hidden) as bar:
+    columns = label, BarColumn(), TaskProgressColumn(), "{task.fields[rows]}", TimeRemainingColumn()
+    with Progress(*columns, console=_console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("", total=None, rows="")
         yield lambda share, rows: bar.update(
             task, total=1, completed=share, rows=f"{rows:,} rows" if rows else ""

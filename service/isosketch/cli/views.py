@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from isosketch.certificates.summary import asked_for, guarantee_sentence, verdict_sentence
-from isosketch.cli.terminal import facts, print_json, say, table
+from isosketch.cli.terminal import facts, outline, print_json, say, table
 from isosketch.client import Name, Projection, StoredCertificate
 from isosketch.models.calibration import Calibration
 from isosketch.models.certificate import Certificate, Measured
@@ -21,17 +21,6 @@ def print_result(result: Result, show: Callable[[Result], None], as_json: bool) 
         print_json(result.to_dict())
     else:
         show(result)
-
-
-def outline(spec: Mapping[str, Any]) -> str:
-    """A spec in a few words, such as ``orthogonal 768→256 cosine int8``."""
-    words = spec.get("method", spec.get("family")), f"{spec.get('input_dim')}→{spec.get('output_dim')}"
-    details = [spec[name] for name in ("metric", "output_type") if name in spec]
-    if "bits_per_dim" in spec:
-        details.append(f"{spec['bits_per_dim']}-bit")
-    if "center" in spec:
-        details.append("centred")
-    return " ".join(map(str, (*words, *details)))
 
 
 def _spec_facts(spec: Mapping[str, Any]) -> list[tuple[str, object]]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from isosketch.batch import Batch, sparse_batch, to_float32
 from isosketch.errors import InvalidBatch, IsosketchError, LimitExceeded
@@ -344,9 +344,9 @@ def gather(chunks: Iterable[Chunk], input_dim: int | None) -> Batch:
     if all(isinstance(batch, np.ndarray) for batch in batches):
         return np.concatenate(batches)  # type: ignore[arg-type]
     # Popping frees each dense batch as soon as it is converted.
-    matrices = [csr_array(batches.pop()) for _ in range(len(batches))][::-1]
+    matrices = [scipy.sparse.csr_array(batches.pop()) for _ in range(len(batches))][::-1]
     indptr = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)]).cumsum()
     indices = np.concatenate([matrix.indices for matrix in matrices], dtype=np.int64)
     values = np.concatenate([matrix.data for matrix in matrices])
     shape = (len(indptr) - 1, matrices[0].shape[1])
-    return csr_array((values, indices, indptr), shape=shape)
+    return scipy.sparse.csr_array((values, indices, indptr), shape=shape)

@@ -9,8 +9,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special
 
 Floats = NDArray[np.float64]
 
@@ -35,14 +35,14 @@ class GaussianLaw:
     def squared_ratio(self, miss: float) -> tuple[float, float]:
         """Limits on a sketch's squared length over its vector's."""
         half = self.output_dim / 2
-        low, high = special.gammaincinv(half, miss / 2), special.gammainccinv(half, miss / 2)
+        low, high = scipy.special.gammaincinv(half, miss / 2), scipy.special.gammainccinv(half, miss / 2)
         return float(low) / half, float(high) / half
 
     def cosine_ratio(self, miss: float) -> float:
         """t such that the cosine distance of two sketches is within t and 1/t times that of their vectors."""
         if self.output_dim < 2:
             return 0.0
-        share = float(special.betaincinv((self.output_dim - 1) / 2, self.output_dim / 2, miss / 2))
+        share = float(scipy.special.betaincinv((self.output_dim - 1) / 2, self.output_dim / 2, miss / 2))
         return min(1.0, share / (1 - share))
 
     def sign_error(self, miss: float) -> float:
@@ -51,7 +51,7 @@ class GaussianLaw:
 
     def code_error(self, gains: Floats, miss: float) -> Floats:
         """w such that a cosine ρ, estimated from a code with this gain, errs by at most w·√(1 − ρ²)."""
-        return np.asarray(-special.ndtri(miss / 2) / math.sqrt(self.output_dim) / np.abs(gains))
+        return np.asarray(-scipy.special.ndtri(miss / 2) / math.sqrt(self.output_dim) / np.abs(gains))
 
 
 class RotationLaw(GaussianLaw):
@@ -70,7 +70,7 @@ class RotationLaw(GaussianLaw):
         if k == d:
             return 1.0, 1.0
         shape = k / 2, (d - k) / 2
-        low, high = special.betaincinv(*shape, miss / 2), special.betainccinv(*shape, miss / 2)
+        low, high = scipy.special.betaincinv(*shape, miss / 2), scipy.special.betainccinv(*shape, miss / 2)
         return float(low) * d / k, float(high) * d / k
 
     def cosine_ratio(self, miss: float) -> float:
@@ -85,7 +85,9 @@ class RotationLaw(GaussianLaw):
     def code_error(self, gains: Floats, miss: float) -> Floats:
         d = self.input_dim
         cosines_squared = np.minimum(np.square(gains) * self.output_dim / d, 1.0)
-        return np.asarray(np.sqrt(special.betainccinv(0.5, (d - 2) / 2, miss) * (1 / cosines_squared - 1)))
+        return np.asarray(
+            np.sqrt(scipy.special.betainccinv(0.5, (d - 2) / 2, miss) * (1 / cosines_squared - 1))
+        )
 
 
 def _mean_chi(degrees: int) -> float:
@@ -95,12 +97,12 @@ def _mean_chi(degrees: int) -> float:
 @lru_cache(maxsize=64)
 def _rotation_cosine_ratio(d: int, k: int, miss: float) -> float:
     """The largest t with P(S < t·P) ≤ miss / 2, by an upper sum over a grid of P. See docs/mathematics.md."""
-    beyond: Any = np.append(special.ndtr(np.linspace(6, -9, 1500)), 0.0)
-    masses, tops = -np.diff(beyond, prepend=1.0), special.betainccinv(k / 2, (d - k) / 2, beyond)
+    beyond: Any = np.append(scipy.special.ndtr(np.linspace(6, -9, 1500)), 0.0)
+    masses, tops = -np.diff(beyond, prepend=1.0), scipy.special.betainccinv(k / 2, (d - k) / 2, beyond)
     low, high = 0.0, 1.0
     for _ in range(16):
         middle = (low + high) / 2
-        if masses @ special.betainc((k - 1) / 2, (d - k) / 2, middle * tops) <= miss / 2:
+        if masses @ scipy.special.betainc((k - 1) / 2, (d - k) / 2, middle * tops) <= miss / 2:
             low = middle
         else:
             high = middle

@@ -1,14 +1,10 @@
 """Compiled passes over a batch: the check for NaN and infinity, and scaling to unit length."""
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import NDArray
 
-from isosketch.batch import (
-    Batch,
-    bad_value,
-    row_of,
-)
+from isosketch.batch import Batch, bad_value, row_of
 from isosketch.errors import InvalidBatch
 from isosketch.sketch.kernels import lengths
 from isosketch.sketch.kernels.compile import frozen

@@ -1,11 +1,10 @@
 """Projection in this process, with the same bytes as the service."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse import csr_array
 
 from isosketch.batch import Batch, Dense, as_batch, shaped_like
 from isosketch.errors import InvalidBatch, InvalidOption, IsosketchError
@@ -20,6 +19,9 @@ from isosketch.sketch.spec import NO_PARTS, Parts, Spec
 from isosketch.sketch.transform import MatrixCost, Transform
 from isosketch.threads import in_parallel, is_worth_sharing, shares, using_threads
 from isosketch.work import cancellable
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Every kernel is at its fastest on a multiple of this many rows.
 _ROW_MULTIPLE = 48

@@ -5,10 +5,9 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
-from isosketch.batch import Batch, as_batch
+from isosketch.batch import Batch, as_batch, is_sparse
 from isosketch.errors import InvalidBatch, InvalidOption, quote
 from isosketch.models.operations import DistanceEstimates
 from isosketch.sketch.kernels.nearest import keep_least
@@ -239,11 +238,7 @@ def search_exactly(
 def _reader(originals: Any, n_rows: int, input_dim: int) -> Callable[[Indices], Batch]:
     """A function from rising row numbers to checked rows."""
     if not callable(originals):
-        if (
-            scipy.sparse.issparse(originals)
-            or isinstance(originals, list | tuple)
-            or hasattr(originals, "iloc")
-        ):
+        if is_sparse(originals) or isinstance(originals, list | tuple) or hasattr(originals, "iloc"):
             originals = as_batch(originals, input_dim)
         if (shape := tuple(getattr(originals, "shape", ()))) != (n_rows, input_dim):
             raise InvalidBatch(

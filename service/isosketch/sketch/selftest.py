@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from isosketch.batch import Dense
 from isosketch.errors import VerificationFailed

@@ -50,12 +50,11 @@ def project(
     A file or a shard appears only when it is complete. Exits with 1 if the certificate is violated.
     """
     from isosketch.cli import documents, jobs
-    from isosketch.cli.certifier import FileCertifier
     from isosketch.cli.datasets import is_folder, is_stream
     from isosketch.cli.output_folder import name_outputs, open_output_folder
     from isosketch.cli.projecting import Projecting
 
-    measure = measuring.request()
+    measure = measuring.request() if certify else None
     to_folder = is_folder(source) and not is_stream(target)
     # Standard input may be redirected from the very file that OUT names.
     inputs = [Path("/dev/stdin") if is_stream(source) else source, *([choice.spec] if choice.spec else [])]
@@ -79,7 +78,9 @@ def project(
                 open_output_folder(target, set(names.values()), job.spec.id, settings, resume)
             )
         certifier = None
-        if certify:
+        if measure:
+            from isosketch.cli.certifier import FileCertifier
+
             certifier = stack.enter_context(
                 FileCertifier(job, measure, False if local else signed, scratch_folder)
             )
@@ -165,7 +166,6 @@ def _print_notes(run: "Projecting", where: str, to_folder: bool) -> None:
 def _print_summary(
     run: "Projecting", where: str, to_folder: bool, certificate: "Certificate | None", as_json: bool
 ) -> None:
-    from isosketch.cli import views
     from isosketch.formats.reading import counted
 
     spec, dataset, written = run.job.spec, run.job.dataset, run.written
@@ -180,11 +180,11 @@ def _print_summary(
     columns = f", with {', '.join(written.names)}" if written.names else ""
     terminal.say(f"Wrote {sketches} to {where}{columns}")
     if to_folder:
-        resumed = (
-            f" {written.n_resumed_shards} of them were already finished." if written.n_resumed_shards else ""
-        )
+        resumed = f" Already finished: {written.n_resumed_shards}." if written.n_resumed_shards else ""
         terminal.say(f"The folder has {counted(len(dataset.shards), 'shard')}.{resumed}")
     if certificate:
+        from isosketch.cli import views
+
         views.show_certificate(certificate)
     else:
-        terminal.say(f"Projection {spec.id} ({views.outline(spec.to_dict())})")
+        terminal.say(f"Projection {spec.id} ({terminal.outline(spec.to_dict())})")

@@ -177,7 +177,7 @@ def list_projections(
         for name in names:
             prefix = f"{name.team}:" if len(teams) > 1 else ""
             labels[name.projection_id].append(f"{prefix}{name.name}@{name.version}")
-        rows = [(item.id, views.outline(item.spec), " ".join(labels[item.id])) for item in projections]
+        rows = [(item.id, terminal.outline(item.spec), " ".join(labels[item.id])) for item in projections]
         terminal.table(["id", "projection", "names"], rows)
 
 

@@ -6,8 +6,8 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from isosketch.batch import Batch, Dense
 from isosketch.errors import InvalidSpec
@@ -102,10 +102,12 @@ class _SparseTransform(Transform):
             signed_sums.scatter(row_of, place_of, whole[row_of, place_of], targets, sums)
         return units
 
-    def sparse_columns(self, indices: NDArray[np.int64]) -> csr_array[np.float64]:
+    def sparse_columns(self, indices: NDArray[np.int64]) -> scipy.sparse.csr_array[np.float64]:
         targets = self._targets(indices).reshape(-1)
         values, starts = (1 - 2 * (targets & 1)) * self._scale, np.arange(len(indices) + 1) * self._nonzeros
-        return csr_array((values, targets >> 1, starts), shape=(len(indices), self.spec.output_dim))
+        return scipy.sparse.csr_array(
+            (values, targets >> 1, starts), shape=(len(indices), self.spec.output_dim)
+        )
 
     def columns(self, indices: NDArray[np.int64]) -> NDArray[np.float64]:
         return self.sparse_columns(indices).toarray()

@@ -1,12 +1,14 @@
 """How every kernel is compiled, and what the CPU that it is compiled for can do."""
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,15 +21,22 @@ AVX2 = {"+avx", "+avx2"} <= _FEATURES
 AVX512 = AVX2 and {"+avx512f", "+avx512bw"} <= _FEATURES
 
 
+class _Cache(FunctionCache):
+    """Numba's cache loads its whole compiler first, which takes as long as the rest of a short command."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Compiled code needs only the runtime that counts references.
+        cast(Any, rtsys).initialize(target_context)
+        return cast(Any, self)._load_overload(sig, target_context)
+
+
 def _compile(function: Function, **options: object) -> Function:
-    compiler = partial(
-        cast(Any, numba).njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
-    )
-    try:
-        return cast(Function, compiler(cache=True)(function))
-    except RuntimeError:
-        # No directory can be written to: compile anew in each process.
-        return cast(Function, compiler()(function))
+    njit = cast(Any, numba).njit
+    compiled = njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    # If no directory can be written to, each process compiles anew.
+    with suppress(RuntimeError):
+        compiled._cache = cast(Any, _Cache)(function)
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
