@@ -5,7 +5,7 @@ import os
 
 import threadpoolctl
 
-from benchmarks import codes, corpus, library, memory, service
+from benchmarks import codes, command, corpus, library, memory, service
 from benchmarks.measure import HEADER
 from isosketch.sketch.kernels.compile import AVX2, AVX512
 
@@ -20,6 +20,8 @@ PARTS = {
     "cores": service.cores,
     "latency": service.latency,
     "start": service.start,
+    "command": command.start,
+    "text": command.text,
     "growth": memory.growth,
     "large-requests": service.large_requests,
 }

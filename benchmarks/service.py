@@ -44,11 +44,13 @@ def requests() -> Iterator[Result]:
     with servers.isosketch() as service, servers.peer_app() as peer:
         urls = {"ours": route(service), OBVIOUS: f"{peer}/obvious", TYPED: f"{peer}/typed"}
         calls = {name: Post(url, as_json(ROWS), JSON) for name, url in urls.items()}
+        calls["hadamard"] = Post(route(service, "hadamard"), as_json(ROWS), JSON)
         calls["binary"] = Post(route(service, "hadamard"), ROWS.tobytes(), RAW)
         calls["bare"] = Post(f"{peer}/bare", ROWS.tobytes(), RAW)
         times = race(calls, per=len(ROWS), seconds=0.4)
         yield faster("HTTP, 256 rows, JSON", times["ours"], OBVIOUS, times[OBVIOUS])
         yield faster("HTTP, 256 rows, JSON", times["ours"], TYPED, times[TYPED])
+        yield faster("HTTP, 256 rows, JSON, `hadamard`", times["hadamard"], OBVIOUS, times[OBVIOUS])
         what = "HTTP, 256 rows, binary, `hadamard`"
         yield faster(what, times["binary"], OBVIOUS, times[OBVIOUS])
         yield faster(what, times["binary"], "a bare route on raw bytes", times["bare"])
@@ -151,12 +153,11 @@ def start() -> Iterator[Result]:
         with server:
             return time.perf_counter() - began
 
-    peer = min(seconds_to_ready(servers.peer_app()) for _ in range(3))
-    yield faster("time to ready", min(seconds_to_ready(servers.isosketch()) for _ in range(3)), OBVIOUS, peer)
-    with TemporaryDirectory() as empty, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
-        yield faster(
-            "time to ready, first start after installing",
-            seconds_to_ready(servers.isosketch()),
-            OBVIOUS,
-            peer,
-        )
+    def one_turn() -> tuple[float, float, float]:
+        peer, later = seconds_to_ready(servers.peer_app()), seconds_to_ready(servers.isosketch())
+        with TemporaryDirectory() as empty, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
+            return peer, later, seconds_to_ready(servers.isosketch())
+
+    peer, later, first = np.median([one_turn() for _ in range(5)], axis=0)
+    yield faster("time to ready", later, OBVIOUS, peer)
+    yield faster("time to ready, with an empty kernel cache", first, OBVIOUS, peer)

@@ -26,7 +26,7 @@ Product: type[SimdProduct] | type[BlasProduct] = SimdProduct if AVX2 else BlasPr
 
 KEPT_NBYTES = 2**27
 # Rows are taken a few at a time, so that they are still in the CPU's cache for their second pass.
-_CACHED_ROWS = 48 if AVX2 else 512
+_CACHED_ROWS = 192 if AVX2 else 512
 
 SUM_ENTRIES = 2**22
 """Columns are made again for each block of rows, so such a block is large: this many 64-bit sums."""

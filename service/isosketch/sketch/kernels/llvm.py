@@ -49,6 +49,11 @@ class Emitter:
         signature = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.ops.call(_cgutils.get_or_insert_function(self.ops.module, signature, name), arguments)
 
+    def prefetch(self, pointer: Any, offset: Any) -> None:
+        """Start to read a line into the second-level cache. Any address is safe."""
+        address = self.ops.bitcast(self.at(pointer, offset), INT8.as_pointer())
+        self.call("llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
+
     def accumulator(self, kind: Any) -> Any:
         """A variable that starts at zero, and that LLVM keeps in registers."""
         return _cgutils.alloca_once_value(self.ops, kind(None))
@@ -59,18 +64,27 @@ class Emitter:
 
     @contextmanager
     def loop(self, start: Any, stop: Any) -> Iterator[Any]:
+        """A loop that is never unrolled. Its body fills the registers, and two copies would spill them."""
         with _cgutils.for_range(self.ops, stop, start=self.index(start), intp=INT64) as loop:
             yield loop.index
+            last_block = self.ops.block
+        module = self.ops.module
+        # LLVM requires a loop's hints to start with a reference to themselves.
+        hint = module.add_metadata(["llvm.loop.unroll.disable"])
+        hints = ir.MDValue(module, [], name=str(len(module.metadata)))
+        hints.operands = hints, hint
+        last_block.terminator.set_metadata("llvm.loop", hints)
 
 
 def vector(element: Any, count: int) -> Any:
     return ir.VectorType(element, count)
 
 
-def inline(emit: Callable[..., None]) -> Callable[..., None]:
-    """Turn ``emit(emitter, *arguments)`` into a statement that kernels can call with those arguments.
+def inline(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn ``emit(emitter, *arguments)`` into a function that kernels can call with those arguments.
 
     Arrays must be in C order, and arrive as pointers to their first element. Integers arrive as int64.
+    If ``emit`` returns a value, it must be an int64.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -81,13 +95,13 @@ def inline(emit: Callable[..., None]) -> Callable[..., None]:
             elif isinstance(kind, types.Integer):
                 value = context.cast(builder, value, kind, types.int64)
             arguments.append(value)
-        emit(Emitter(builder), *arguments)
-        return context.get_dummy_value()
+        result = emit(Emitter(builder), *arguments)
+        return INT64(0) if result is None else result
 
     def typed(typing_context: Any, *kinds: Any) -> Any:
-        return types.void(*kinds), generate
+        return types.int64(*kinds), generate
 
     # Numba reads the parameters from the signature, and would pack *kinds into one tuple.
     cast(Any, typed).__signature__ = inspect.signature(emit)
     typed.__name__ = emit.__name__
-    return cast(Callable[..., None], cast(Any, extending).intrinsic(typed))
+    return cast(Callable[..., Any], cast(Any, extending).intrinsic(typed))
