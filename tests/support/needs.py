@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import os
 import shutil
+import subprocess
 
 import pytest
 
@@ -27,3 +28,10 @@ def module(name):
     if importlib.util.find_spec(name) is None:
         _missing(name)
     return importlib.import_module(name)
+
+
+def commit(repository, name):
+    """Skip unless git has this commit. CI skips too, because it cannot install a history that it lacks."""
+    asked = [program("git"), "-C", repository, "cat-file", "-e", f"{name}^{{commit}}"]
+    if subprocess.run(asked, capture_output=True).returncode:
+        pytest.skip(f"this checkout lacks commit {name:.12}; use a full clone, or `git fetch --unshallow`")
