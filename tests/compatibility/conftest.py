@@ -4,9 +4,10 @@ from tests.support.earlier import earlier_process, unpack
 
 
 @pytest.fixture(scope="session")
-def old_source(pytestconfig):
+def old_source(pytestconfig, tmp_path_factory):
     """The code of release 1.0.0. It stays in pytest's cache, so its kernels are compiled only once."""
-    return unpack("1.0.0", pytestconfig.cache.mkdir("releases"))
+    cache = getattr(pytestconfig, "cache", None)
+    return unpack("1.0.0", cache.mkdir("releases") if cache else tmp_path_factory.mktemp("releases"))
 
 
 @pytest.fixture(scope="session")

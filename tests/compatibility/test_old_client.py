@@ -7,9 +7,11 @@ import pytest
 import scipy.sparse
 
 from isosketch import Client, Projector, Spec, sample, verify_certificate
+from isosketch.analysis.theory.statements import format_1_guarantee
 from isosketch.errors import IsosketchError
 from tests.certificates.record_1_0_0 import CASES, ONE_COORDINATE
 from tests.sketch.specs import SEEDED
+from tests.support import needs
 from tests.support.command import run_command
 from tests.support.earlier import EarlierError
 from tests.support.service import running_service
@@ -20,6 +22,13 @@ KINDS = {family: {"family": family} for family in SEEDED}
 KINDS |= {name: {"output_type": name} for name in ("float16", "int8", "bits")}
 KINDS["cosine"] = {"metric": "cosine"}
 TRELLIS = {"input_dim": 384, "output_type": "trellis", "bits_per_dim": 2, "seed": 1}
+
+
+@pytest.fixture(scope="module")
+def service(old_source, tmp_path_factory):
+    """These tests have a service of their own, because they move names and retire projections."""
+    with running_service(tmp_path_factory.mktemp("old-client")) as running:
+        yield running
 
 
 @pytest.fixture(scope="module")
@@ -62,8 +71,12 @@ def test_it_creates_projects_and_certifies_every_kind_of_projection(old, old_cli
 @pytest.mark.parametrize("method", ["pca", "whiten", "import"])
 def test_it_fits_a_matrix_and_chains_it(old, old_client, client, service, method):
     rows = ROWS[:, :16]
-    fitted = old_client.fit(method, rows[:8]) if method == "import" else old_client.fit(method, rows, output_dim=8)
-    chain = old_client.create(stages=[fitted["id"], old_client.create(input_dim=8, output_dim=4, seed=1)["id"]])
+    fitted = (
+        old_client.fit(method, rows[:8]) if method == "import" else old_client.fit(method, rows, output_dim=8)
+    )
+    chain = old_client.create(
+        stages=[fitted["id"], old_client.create(input_dim=8, output_dim=4, seed=1)["id"]]
+    )
     for ref in fitted["id"], chain["id"]:
         sketches = old_client.project(ref, rows)
         assert sketches.tobytes() == old.call("project_locally", service.url, ref, rows).tobytes()
@@ -104,6 +117,13 @@ def test_it_reconstructs_and_reads_the_limits(old_client, client):
     vectors = old_client.reconstruct(ref, sketches)["vectors"]
     np.testing.assert_array_equal(vectors, client.reconstruct(ref, sketches).vectors)
     assert old_client.info() == client.info().to_dict()
+
+
+def test_it_reads_a_private_release(old_client):
+    needs.module("opendp")
+    ref = old_client.create(SPEC)["id"]
+    release = old_client.project_private(ref, ROWS[:2], privacy_epsilon=1, privacy_delta=1e-6, clip_norm=1)
+    assert release["vectors"].shape == (2, 48)
 
 
 def test_it_moves_shares_and_retires(old_client):
@@ -217,7 +237,7 @@ def test_it_refuses_a_format_2_certificate_but_gets_its_report(old_client, clien
     assert "reads certificate format 1, not 2" in command("verify", tmp_path / "saved.json", status=1).err
 
 
-# The figure that 1.0.0 stated wrongly, and so recomputes differently.
+# The figure that has been corrected since 1.0.0, which that release recomputes differently.
 CORRECTED = {"collapsed": "verdict", "sampled": "guarantee", "clamped": "guarantee"}
 
 
@@ -236,3 +256,26 @@ def test_its_verify_rejects_only_a_figure_that_was_corrected(old, old_client, cl
             old.call(*arguments)
     else:
         assert old.call(*arguments) == certificate["verdict"]
+
+
+def has_the_old_guarantee(old, fields, eps, delta=0.01):
+    found = format_1_guarantee(Spec.parse(fields), [], 1000, eps, delta).to_dict()
+    return old.call("guarantee", fields, 1000, eps, delta) | {"assumptions": found["assumptions"]} == found
+
+
+@pytest.mark.parametrize("family", [family for family in SEEDED if family != "orthogonal"])
+def test_other_families_than_orthogonal_keep_even_the_smallest_probabilities(old, family):
+    for metric in ["l1"] if family == "cauchy" else ["euclidean", "cosine"]:
+        fields = {"family": family, "input_dim": 4096, "output_dim": 2048, "metric": metric, "seed": 1}
+        assert has_the_old_guarantee(old, fields, 0.5, delta=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("input_dim", "output_dim", "eps"),
+    [(384, 192, 0.44), (768, 256, 0.44), (1536, 512, 0.3), (3072, 1024, 0.2)],
+)
+def test_the_guarantee_of_orthogonal_differs_from_the_documented_eps(old, input_dim, output_dim, eps):
+    fields = {"input_dim": input_dim, "output_dim": output_dim, "seed": 1}
+    assert has_the_old_guarantee(old, fields, None)
+    assert has_the_old_guarantee(old, fields, eps - 0.01)
+    assert not has_the_old_guarantee(old, fields, eps)

@@ -29,7 +29,10 @@ def unpack(release, folder):
     with FileLock(folder / "lock"):
         if not source.exists():
             archive = subprocess.check_output([needs.program("git"), "archive", commit, "service"], cwd=ROOT)
-            with tempfile.TemporaryDirectory(dir=folder) as draft, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+            with (
+                tempfile.TemporaryDirectory(dir=folder) as draft,
+                tarfile.open(fileobj=io.BytesIO(archive)) as tar,
+            ):
                 tar.extractall(draft, filter="data")
                 Path(draft, "service").rename(source)
     return source

@@ -38,6 +38,12 @@ def verify(certificate, keys, rows=None, parts=None):
     return checked.verdict
 
 
+def guarantee(fields, n_points, eps, delta):
+    from isosketch.analysis.theory.guarantee import guarantee_for
+
+    return guarantee_for(isosketch.Spec.parse(fields), [], n_points, eps, delta)
+
+
 def _plain(value):
     """The value without the release's own classes, which the other process would load as its own."""
     if isinstance(value, BaseModel):
@@ -47,7 +53,9 @@ def _plain(value):
     return list(map(_plain, value)) if isinstance(value, list) else value
 
 
-FUNCTIONS = {function.__name__: function for function in (location, client, project_locally, verify)}
+FUNCTIONS = {
+    function.__name__: function for function in (location, client, project_locally, verify, guarantee)
+}
 FUNCTIONS["command"] = run_command
 
 if __name__ == "__main__":
