@@ -11,10 +11,17 @@ import pytest
 from isosketch import Projector, Spec
 
 RECORDINGS = sorted(Path(__file__).parent.glob("released/*/pickles.json"))
+# Every release has the first four. A later release may add others.
+PICKLES = [
+    pytest.param(path, name, id=f"{path.parent.name}-{name}")
+    for path in RECORDINGS
+    for name in dict.fromkeys(
+        ["projector", "chain", "spec", "transformer", *json.loads(path.read_text())["objects"]]
+    )
+]
 
 
-@pytest.mark.parametrize("name", ["projector", "chain", "spec", "transformer"])
-@pytest.mark.parametrize("path", RECORDINGS, ids=lambda path: path.parent.name)
+@pytest.mark.parametrize(("path", "name"), PICKLES)
 def test_a_released_pickle_gives_the_same_bytes(path, name):
     recording = json.loads(path.read_text())
     rows, saved = np.array(recording["rows"], np.float32), recording["objects"][name]
