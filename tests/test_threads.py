@@ -11,7 +11,12 @@ import pytest
 import scipy.sparse
 
 from isosketch import Projector, sample, threads
+from isosketch.analysis.measuring import rounds, tiles
+from isosketch.certificates.issue import StreamCertifier
 from isosketch.errors import InvalidBatch, InvalidOption
+from isosketch.models.certificate_2 import CertifyRequest
+from isosketch.work import cancellable
+from tests.analysis.cases import certified
 from tests.sketch.specs import SEEDED
 from tests.support.command import run_command
 
@@ -30,6 +35,24 @@ def threads_used(rows, **options):
         2
     ]
     made.project(rows, **options)
+    return seen
+
+
+def blas_threads():
+    return {library["num_threads"] for library in rounds._blas().info()}
+
+
+@pytest.fixture
+def blas_in_rounds(monkeypatch):
+    """Makes the tiles small. For each round that is shared, it lists the threads that BLAS may use."""
+    seen = []
+
+    def recorded(function, jobs):
+        seen.append(blas_threads())
+        return threads.in_parallel(function, jobs)
+
+    monkeypatch.setattr(tiles, "MAX_BLOCK_ROWS", 100)
+    monkeypatch.setattr(rounds, "in_parallel", recorded)
     return seen
 
 
@@ -61,7 +84,9 @@ def test_a_search_is_the_same_with_1_2_and_7_threads():
 
 
 @pytest.mark.parametrize("output_type", ["float32", "trellis"])
-def test_the_commands_sketches_and_figures_are_the_same_with_1_2_and_7_threads(output_type, tmp_path):
+def test_the_commands_sketches_and_figures_are_the_same_with_1_2_and_7_threads(
+    output_type, tmp_path, blas_in_rounds
+):
     np.save(tmp_path / "in.npy", ROWS[:700])
     flags = ["--output-dim", 101, "--seed", 1, "--output-type", output_type, "--neighbors", 10, "--json"]
     files = [tmp_path / "in.npy", tmp_path / "out.npy", "--certify", tmp_path / "certificate.json"]
@@ -70,7 +95,69 @@ def test_the_commands_sketches_and_figures_are_the_same_with_1_2_and_7_threads(o
     ]
     for other in others:
         assert (other["output_sha256"], other["measured"]) == (one["output_sha256"], one["measured"])
+    assert blas_in_rounds
     assert "threads must be" in run_command("project", *files, *flags, "--threads", 0, status=2).err
+
+
+@pytest.mark.parametrize(
+    ("rows", "fields", "options"),
+    [
+        (ROWS[:400], {"metric": "cosine"}, {"recall": 0.5}),
+        (ROWS[:400], {"output_type": "bits"}, {}),
+        (ROWS[:250], {"family": "cauchy"}, {}),
+        (scipy.sparse.csr_array(ROWS[:400] * (ROWS[:400] > 0.1)), {}, {"neighbors": 3}),
+        (ROWS[:400], {}, {"all_pairs_limit": 10, "sample_pairs": 8000}),
+    ],
+    ids=["cosine", "bits", "l1", "sparse", "sampled"],
+)
+def test_rows_on_disk_get_the_same_figures_with_1_2_and_7_threads(rows, fields, options, blas_in_rounds):
+    made, found = projector(**fields), []
+    with StreamCertifier(made, CertifyRequest(eps=0.5, **options)) as stream:
+        stream.add(rows, made.project(rows))
+        for count in (1, 2, 7):
+            blas_in_rounds.clear()
+            with threads.using_threads(count):
+                found.append(stream.finish().measured)
+            assert bool(blas_in_rounds) == (count > 1)
+    assert found[0] == found[1] == found[2]
+
+
+def test_blas_has_one_thread_while_tiles_are_shared_and_gets_its_threads_back(blas_in_rounds):
+    def measure():
+        with threads.using_threads(2):
+            return certified(projector(), ROWS[:400]).measured.mean_ratio
+
+    with rounds._blas().limit(limits=2), ThreadPoolExecutor(1) as callers:
+        other = callers.submit(measure)
+        assert measure() == other.result() == measure()
+        assert (set().union(*blas_in_rounds), blas_threads()) == ({1}, {2})
+
+
+def test_a_small_batch_is_measured_on_the_calling_thread(blas_in_rounds):
+    with threads.using_threads(7):
+        certified(projector(), ROWS[:200], neighbors=3)
+    assert blas_in_rounds == []
+
+
+@pytest.mark.parametrize(("count", "held"), [(1, 1), (2, 4), (1000, 16)])
+def test_only_one_round_of_tiles_is_computed_ahead(count, held):
+    done = []
+    with threads.using_threads(count):
+        next(rounds.in_rounds([lambda: done.append(1)] * 100))
+    assert len(done) == held
+
+
+def test_a_round_is_cancelled_between_its_tiles():
+    done = []
+
+    def check():
+        if done:
+            raise TimeoutError
+
+    with threads.using_threads(2), cancellable(check), pytest.raises(TimeoutError):
+        list(rounds.in_rounds([lambda: done.append(1)] * 4))
+    assert len(done) <= 2
+    assert not rounds._LIMITING_BLAS.locked()
 
 
 def test_a_large_batch_is_shared_and_a_small_one_is_not():

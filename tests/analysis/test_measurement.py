@@ -16,6 +16,7 @@ from isosketch.analysis.measuring.winograd import winograd_products
 from isosketch.batch import as_batch
 from isosketch.certificates.issue import certify, certify_cost
 from isosketch.models.certificate import CertifyOptions
+from isosketch.threads import using_threads
 from isosketch.work import cancellable
 from tests.analysis.cases import certified, chain, exact_ratios, normal_rows, projector, sparse_rows, stored
 
@@ -234,7 +235,8 @@ def test_the_memory_estimate_covers_the_peak_without_dwarfing_it(sparse, options
     sketches = projection.project(batch)
     certify(projection, batch[:20], sketches[:20], options)
     tracemalloc.start()
-    certify(projection, batch, sketches, options)
+    with using_threads(1):  # The cost is that of a job in the service.
+        certify(projection, batch, sketches, options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak <= certify_cost(projection, batch, options).nbytes < 4 * peak

@@ -4,6 +4,7 @@ The relative error is below 1e-8, even for rows that are close together and far 
 distance in this module is squared, except under ℓ1.
 """
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -68,6 +69,7 @@ class Space(ABC):
         self.rows, self.unit, self.squared = rows, unit, squared
         self.width, self.resolution = row_width(rows), RESOLUTION
         self._cache: dict[tuple[int, int], Prepared] = {}
+        self._factoring = threading.Lock()
 
     @abstractmethod
     def block(self, index: slice | Indices) -> Prepared: ...
@@ -152,10 +154,11 @@ class DenseSpace(Space):
 
     def _gram(self, left: Prepared, right: Prepared) -> tuple[Floats, Floats, Floats, int]:
         for block in (left, right):
-            if block.factors is None:
-                centred = np.empty(block.values.shape)
-                kernels.centre_rows(block.values, block.scale, self._centre, centred)
-                block.factors = centred, np.vecdot(centred, centred)
+            with self._factoring:
+                if block.factors is None:
+                    centred = np.empty(block.values.shape)
+                    kernels.centre_rows(block.values, block.scale, self._centre, centred)
+                    block.factors = centred, np.vecdot(centred, centred)
         gram = inner_products(left.factors[0], right.factors[0])
         return gram, left.factors[1], right.factors[1], 2 * left.values.shape[1]
 
@@ -181,10 +184,11 @@ class SparseSpace(Space):
 
     def _gram(self, left: Prepared, right: Prepared) -> tuple[Floats, Floats, Floats, int]:
         for block in (left, right):
-            if block.factors is None:
-                starts, columns, values = block.values
-                order = np.argsort(columns)
-                block.factors = columns[order], _row_numbers(starts)[order], values[order]
+            with self._factoring:
+                if block.factors is None:
+                    starts, columns, values = block.values
+                    order = np.argsort(columns)
+                    block.factors = columns[order], _row_numbers(starts)[order], values[order]
         gram = np.zeros((len(left.scale), len(right.scale)))
         kernels.sparse_gram(left.factors, right.factors, gram)
         terms = max(int(np.diff(block.values[0]).max()) for block in (left, right))

@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
 from isosketch.analysis.measuring import kernels
-from isosketch.analysis.measuring.distances import RESOLUTION, Comparison, Space
+from isosketch.analysis.measuring.distances import RESOLUTION, Comparison, Prepared, Space
+from isosketch.analysis.measuring.rounds import in_rounds
 from isosketch.analysis.measuring.rows import Floats, Indices, draw_rows
 from isosketch.analysis.measuring.tally import rounded
 from isosketch.analysis.measuring.tiles import Tile, block_ranges
 from isosketch.models.certificate import Errors, Recall
-from isosketch.work import blocks, checkpoint
+from isosketch.work import blocks
 
 _TIE = 1 + 1e-9
 """Distances within this factor of each other count as equal."""
+
+Blocks = tuple[Prepared, Prepared]
+"""A block of original rows, and the block of their sketches."""
 
 
 class Ranking:
@@ -54,17 +59,21 @@ def measure_recall(original: Space, projected: Space, neighbors: int, count: int
     neighbors = min(neighbors, n_rows - 1)
     queries = np.arange(n_rows, dtype=np.int64) if count == n_rows else draw_rows(seed, n_rows, count)
     ranges, shares = block_ranges(original, projected), []
+
+    def tile(asking: Blocks, stored: Blocks, own: Indices) -> tuple[Floats, Floats, Indices]:
+        return original.between(asking[0], stored[0]), projected.between(asking[1], stored[1]), own
+
     for block in blocks(count, 1, ranges[-1][1] - ranges[-1][0]):
         rows = queries[block]
-        original_queries, projected_queries = original.block(rows), projected.block(rows)
-        ranking = Ranking(len(rows), neighbors)
-        for start, stop in ranges:
-            checkpoint()
-            ranking.add(
-                original.between(original_queries, original.cached_block(start, stop)),
-                projected.between(projected_queries, projected.cached_block(start, stop)),
-                rows - start,
+        asking, ranking = (original.block(rows), projected.block(rows)), Ranking(len(rows), neighbors)
+        jobs = (
+            partial(
+                tile, asking, (original.cached_block(*span), projected.cached_block(*span)), rows - span[0]
             )
+            for span in ranges
+        )
+        for distances in in_rounds(jobs):
+            ranking.add(*distances)
         shares.append(ranking.recalls(original.unit and original.resolution > 0))
     return summarise_recall(np.concatenate(shares), neighbors)
 
@@ -82,6 +91,12 @@ class ErrorSums:
         self.squares += float(errors @ errors)
         self.largest = max(self.largest, float(np.abs(errors).max(initial=0)))
 
+    def merge(self, other: "ErrorSums") -> None:
+        self.count += other.count
+        self.total += other.total
+        self.squares += other.squares
+        self.largest = max(self.largest, other.largest)
+
     def result(self) -> Errors | None:
         if not self.count:
             return None
@@ -92,23 +107,31 @@ class ErrorSums:
 def measure_similarity(comparison: Comparison, tiles: Iterable[Tile]) -> dict[str, Errors | None]:
     """The error fields of ``Measured``. The tiles hold squared distances between unit rows (chords)."""
     cosines, others = ErrorSums(), ErrorSums()
-    for tile in tiles:
-        shapes = [tile.first.shape, tile.second.shape] * 2
-        left, right, projected_left, projected_right = map(np.reshape, map(np.sqrt, tile.lengths), shapes)
-        counted = (tile.first < tile.second) & (left > 0) & (right > 0)
-        chords, projected_chords = tile.original[counted], tile.projected[counted]
-        lengths = (projected_left * projected_right)[counted]
-        cosine = 1 - chords / 2
-        projected_cosine = np.where(lengths > 0, 1 - projected_chords / 2, 0)
-        cosines.add(projected_cosine - cosine)
-        if comparison.distance == "angle":
-            others.add(_angle(projected_chords) - _angle(chords))
-            continue
+    for of_cosines, of_others in in_rounds(partial(_similarity_errors, comparison, tile) for tile in tiles):
+        cosines.merge(of_cosines)
+        others.merge(of_others)
+    other = "angle_error" if comparison.distance == "angle" else "inner_product_error"
+    return {"cosine_error": cosines.result(), other: others.result()}
+
+
+def _similarity_errors(comparison: Comparison, tile: Tile) -> tuple[ErrorSums, ErrorSums]:
+    """One tile's errors in cosines, and its errors in angles or inner products."""
+    cosines, others = ErrorSums(), ErrorSums()
+    shapes = [tile.first.shape, tile.second.shape] * 2
+    left, right, projected_left, projected_right = map(np.reshape, map(np.sqrt, tile.lengths), shapes)
+    counted = (tile.first < tile.second) & (left > 0) & (right > 0)
+    chords, projected_chords = tile.original[counted], tile.projected[counted]
+    lengths = (projected_left * projected_right)[counted]
+    cosine = 1 - chords / 2
+    projected_cosine = np.where(lengths > 0, 1 - projected_chords / 2, 0)
+    cosines.add(projected_cosine - cosine)
+    if comparison.distance == "angle":
+        others.add(_angle(projected_chords) - _angle(chords))
+    else:
         if not comparison.original.unit:
             lengths /= (left * right)[counted]
         others.add(projected_cosine * lengths - cosine)
-    other = "angle_error" if comparison.distance == "angle" else "inner_product_error"
-    return {"cosine_error": cosines.result(), other: others.result()}
+    return cosines, others
 
 
 def _angle(squared_chords: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import hashlib
 import tempfile
+import threading
 from array import array
 from collections.abc import Callable
 from pathlib import Path
@@ -99,6 +100,7 @@ class _Spool:
         self._dtype, self._count = dtype, 0
         self.shape = 0, width
         self.file = tempfile.TemporaryFile(dir=directory, buffering=0)  # noqa: SIM115
+        self._reading = threading.Lock()
 
     def _write(self, records: NDArray[Any]) -> None:
         self.file.seek(self._count * self._dtype.itemsize)
@@ -112,13 +114,14 @@ class _Spool:
         size = self._dtype.itemsize
         records = np.empty(int(counts.sum()), self._dtype)
         rest = records.reshape(-1).view(np.uint8).data
-        for start, length in zip((starts * size).tolist(), (counts * size).tolist(), strict=True):
-            unread, rest = rest[:length], rest[length:]
-            self.file.seek(start)
-            while unread:
-                if not (got := self.file.readinto(unread)):
-                    raise OSError("a temporary file ended early")
-                unread = unread[got:]
+        with self._reading:
+            for start, length in zip((starts * size).tolist(), (counts * size).tolist(), strict=True):
+                unread, rest = rest[:length], rest[length:]
+                self.file.seek(start)
+                while unread:
+                    if not (got := self.file.readinto(unread)):
+                        raise OSError("a temporary file ended early")
+                    unread = unread[got:]
         return records
 
 

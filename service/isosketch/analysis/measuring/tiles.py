@@ -3,16 +3,21 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from isosketch.analysis.measuring.distances import Space
+from isosketch.analysis.measuring.distances import Prepared, Space
+from isosketch.analysis.measuring.rounds import in_rounds
 from isosketch.analysis.measuring.rows import Floats, Indices
-from isosketch.work import blocks, checkpoint
+from isosketch.work import blocks, indices_of
 
 MAX_BLOCK_ROWS = 1024
 MAX_BLOCK_VALUES = 1 << 21
+
+BlockPair = tuple[slice, slice, Prepared, Prepared]
+"""The row numbers of two blocks, and then the blocks."""
 
 
 @dataclass
@@ -55,32 +60,42 @@ def block_ranges(original: Space, projected: Space) -> list[tuple[int, int]]:
 
 def all_pairs(original: Space, projected: Space) -> Iterator[Tile]:
     """Tiles that cover each pair once."""
+
+    def tile(rows: BlockPair, sketches: BlockPair) -> Tile:
+        (earlier, later, left, right), (_, _, projected_left, projected_right) = rows, sketches
+        return Tile(
+            original.between(left, right),
+            projected.between(projected_left, projected_right),
+            indices_of(earlier)[:, None],
+            indices_of(later)[None, :],
+            (left.floor, right.floor),
+            earlier == later,
+            (left.length, right.length, projected_left.length, projected_right.length),
+        )
+
     ranges = block_ranges(original, projected)
+    sides = zip(_block_pairs(original, ranges), _block_pairs(projected, ranges), strict=True)
+    return in_rounds(partial(tile, rows, sketches) for rows, sketches in sides)
+
+
+def _block_pairs(space: Space, ranges: list[tuple[int, int]]) -> Iterator[BlockPair]:
+    """Each block with every earlier block, and then with itself."""
     for count, later in enumerate(ranges):
-        right, projected_right = original.cached_block(*later), projected.cached_block(*later)
+        right = space.cached_block(*later)
         for earlier in ranges[: count + 1]:
-            checkpoint()
-            left = right if earlier == later else original.cached_block(*earlier)
-            projected_left = projected_right if earlier == later else projected.cached_block(*earlier)
-            yield Tile(
-                original.between(left, right),
-                projected.between(projected_left, projected_right),
-                np.arange(*earlier, dtype=np.int64)[:, None],
-                np.arange(*later, dtype=np.int64)[None, :],
-                (left.floor, right.floor),
-                earlier == later,
-                (left.length, right.length, projected_left.length, projected_right.length),
-            )
+            left = right if earlier == later else space.cached_block(*earlier)
+            yield slice(*earlier), slice(*later), left, right
 
 
 def listed_pairs(original: Space, projected: Space, first: Indices, second: Indices) -> Iterator[Tile]:
     """Tiles that cover the given pairs, in order."""
-    for pairs in blocks(len(first), 1, list_length(original.width, projected.width)):
+
+    def tile(pairs: slice) -> Tile:
         one, other = first[pairs], second[pairs]
         left, right = original.block(one), original.block(other)
         projected_left, projected_right = projected.block(one), projected.block(other)
         each = np.arange(len(one), dtype=np.int64)
-        yield Tile(
+        return Tile(
             original.paired(left, each, right, each)[None, :],
             projected.paired(projected_left, each, projected_right, each)[None, :],
             one[None, :],
@@ -90,19 +105,22 @@ def listed_pairs(original: Space, projected: Space, first: Indices, second: Indi
             drawn_at=pairs.start,
         )
 
+    lists = blocks(len(first), 1, list_length(original.width, projected.width))
+    return in_rounds(partial(tile, pairs) for pairs in lists)
+
 
 def all_distances(space: Space) -> tuple[Floats, Floats]:
     """Return the full distance matrix and each row's floor. Use it for a few thousand rows at most."""
     n_rows = space.rows.shape[0]
     distances, floor = np.empty((n_rows, n_rows)), np.empty(n_rows)
+
+    def fill(earlier: slice, later: slice, left: Prepared, right: Prepared) -> None:
+        distances[earlier, later] = tile = space.between(left, right)
+        if earlier == later:
+            floor[later] = right.floor
+        else:
+            distances[later, earlier] = tile.T
+
     ranges = block_ranges(space, space) if n_rows else []
-    for count, later in enumerate(ranges):
-        right = space.cached_block(*later)
-        floor[slice(*later)] = right.floor
-        for earlier in ranges[: count + 1]:
-            checkpoint()
-            tile = space.between(right if earlier == later else space.cached_block(*earlier), right)
-            distances[slice(*earlier), slice(*later)] = tile
-            if earlier != later:
-                distances[slice(*later), slice(*earlier)] = tile.T
+    list(in_rounds(partial(fill, *pair) for pair in _block_pairs(space, ranges)))
     return distances, floor
