@@ -2,16 +2,20 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from isosketch.certificates.corrections import corrections
+from isosketch.certificates.issue import StreamCertifier
 from isosketch.certificates.recompute import verify_vectors
 from isosketch.certificates.signature import read_certificate, verify_signature
 from isosketch.errors import VerificationFailed
+from isosketch.models.certificate import CertifyOptions
 from isosketch.sketch.projector import Projector
-from tests.analysis.cases import certified, stored
+from tests.analysis.cases import certified, normal_rows, stored
 from tests.certificates.record_1_0_0 import CASES, ONE_COORDINATE, RECORDED
 from tests.certificates.test_format_2 import with_id
+from tests.certificates.test_true_statements import mirrored_whitening, unseen_rows
 
 ISSUED = json.loads(RECORDED.read_text())
 PARTS = stored(ONE_COORDINATE).parts
@@ -59,3 +63,14 @@ def test_an_unsigned_copy_with_a_forged_verdict_or_guarantee_fails(name, field):
         fields["guarantee"][field] = (fields["guarantee"][field] or 1) / 2
     with pytest.raises(VerificationFailed, match=f"{field} differs"):
         verify_vectors(read_certificate(with_id(fields)), [CASES[name][1]])
+
+
+def test_rows_that_a_whitening_maps_to_zero_verify_by_the_old_rules_with_a_note():
+    rows, projection = np.vstack([unseen_rows(2), normal_rows(60, 64)]), mirrored_whitening()
+    with StreamCertifier(projection, CertifyOptions(eps=0.01)) as stream:
+        stream.add(rows, projection.project(rows))
+        old = stream.finish(as_1_0_0=True)
+    old = old.model_copy(update={"guarantee": old.guarantee.model_copy(update={"assumptions": []})})
+    assert (old.verdict, old.measured.worst_pair) == ("violated", (0, 1))
+    [note] = verify_vectors(old, [rows], projection.parts)
+    assert note.endswith("the verdict is holds.")

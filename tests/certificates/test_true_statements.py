@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from scipy.sparse import csr_array
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 
+from isosketch.analysis.fits import fit
 from isosketch.certificates.corrections import CLOSE_PAIRS_JUDGED, DATA_SEEDED_DRAWS, MATRIX_DEFINES_DISTANCE
 from isosketch.certificates.recompute import verify_vectors
 from isosketch.certificates.signature import (
@@ -19,7 +20,9 @@ from isosketch.certificates.signature import (
 from isosketch.certificates.summary import k_means_sentence, verdict_sentence
 from isosketch.errors import VerificationFailed
 from isosketch.models.certificate_2 import Draws
-from tests.analysis.cases import certified, chain, normal_rows, projector, stored
+from isosketch.models.operations import FitOptions
+from isosketch.sketch.projector import Projector
+from tests.analysis.cases import certified, chain, exact_ratios, normal_rows, projector, stored
 from tests.certificates.record_1_0_0 import ROWS, collapsed_rows
 
 both_formats = pytest.mark.parametrize("number", [1, 2])
@@ -42,6 +45,34 @@ def test_rows_that_collapse_to_one_sketch_are_violated(number, options, fields):
 def test_rows_that_collapse_do_not_tie_as_each_others_neighbours_in_a_verdict():
     certificate = certified(projector(385, 300, metric="cosine"), collapsed_rows(), recall=0.5)
     assert certificate.verdict == "violated"
+
+
+@both_formats
+@pytest.mark.parametrize("fields", [{"metric": "cosine"}, {"output_type": "bits"}])
+def test_rows_that_collapse_do_not_tie_as_neighbours_without_a_verdict_either(number, fields):
+    rows, projection = collapsed_rows()[1:201], projector(385, 300, **fields)
+    assert len(np.unique(projection.project(rows), axis=0)) == 1
+    # Among equal sketches, a search returns the first ten other rows.
+    true = (squareform(pdist(rows[:, 1:])) + np.diag(np.full(200, np.inf))).argsort()[:, :10]
+    expected = np.mean([np.isin(true[row], np.delete(np.arange(200), row)[:10]) for row in range(200)])
+    certificate = certified(projection, rows, neighbors=10, format=number)
+    assert certificate.measured.neighbors.recall == pytest.approx(expected)
+    assert verify_vectors(certificate, [rows]) == []
+
+
+def test_rare_close_rows_tie_as_neighbours_only_in_format_1():
+    rows = np.hstack([3e9 * np.repeat(normal_rows(700, 8), 3, axis=0), normal_rows(2100, 8, seed=1)])
+    projection = projector(16, 16, metric="cosine")
+    old, new = (certified(projection, rows, neighbors=1, format=number).measured for number in (1, 2))
+    assert (new.close_pairs, new.unresolved_pairs, old.neighbors.recall) == ("set_aside", 2100, 1)
+    # Each query finds one of its two close rows, which is the nearer one half of the time.
+    assert new.neighbors.recall == pytest.approx(0.5, abs=0.05)
+
+
+def test_rows_that_float64_cannot_tell_apart_after_a_whitening_do_not_tie_as_neighbours():
+    rows = np.hstack([np.full((100, 1), 3e30), ROWS[:100, :7]])
+    projection = stored(np.linalg.qr(normal_rows(8, 8))[0], method="whiten")
+    assert certified(projection, rows, recall=0.5).verdict == "violated"
 
 
 @both_formats
@@ -71,6 +102,69 @@ def test_rows_that_differ_only_where_a_whitening_does_not_look_are_duplicates(ma
     rows = np.eye(20, 64, dtype=np.float32)
     certificate = certified(stored(np.eye(2, 64), np.ones(2), "whiten"), make(rows), eps=0.01)
     assert (certificate.verdict, certificate.measured.duplicate_pairs) == ("holds", 18 * 17 // 2)
+
+
+def mirrored_whitening(offset=None, **fields):
+    """A whitening fitted to rows whose two halves are equal. It maps each row (v, −v) exactly to zero."""
+    half = Projector(*fit(normal_rows(500, 32), FitOptions(method="whiten"))).matrix()
+    whitener = stored(np.hstack([half, half]), offset, "whiten")
+    return Projector(whitener.spec.replace(**fields), whitener.parts)
+
+
+def unseen_rows(n_rows):
+    half = normal_rows(n_rows, 32, seed=1) * np.logspace(0, -6, 32, dtype=np.float32)
+    return np.hstack([half, -half])
+
+
+@pytest.mark.parametrize(("make", "options"), [(np.asarray, {}), (csr_array, SAMPLED)])
+@pytest.mark.parametrize(
+    "fields", [{}, {"offset": np.ones(32)}, {"offset": np.ones(32), "metric": "cosine"}], ids=len
+)
+def test_distinct_rows_that_a_whitening_maps_to_one_point_are_duplicates(make, options, fields):
+    rows, projection = np.vstack([unseen_rows(8), normal_rows(8, 64)]), mirrored_whitening(**fields)
+    assert len(np.unique(projection.project(rows[:8]), axis=0)) == 1
+    certificate = certified(projection, make(rows), **options | {"eps": 0.01})
+    measured = certificate.measured
+    assert (measured.violations, measured.unresolved_pairs) == (0, 0)
+    assert measured.duplicate_pairs > 20 if options else measured.duplicate_pairs == 8 * 7 // 2
+    assert verify_vectors(certificate, [rows], projection.parts) == []
+
+
+def test_a_rare_pair_that_a_whitening_maps_to_zero_is_set_aside():
+    certificate = certified(mirrored_whitening(), np.vstack([unseen_rows(2), normal_rows(60, 64)]), eps=0.01)
+    assert (certificate.verdict, certificate.measured.unresolved_pairs) == ("holds", 1)
+
+
+def test_rows_that_a_whitening_maps_to_zero_have_no_angle():
+    rows = np.vstack([unseen_rows(3), normal_rows(4, 64)])
+    measured = certified(mirrored_whitening(output_type="bits"), rows).measured
+    assert (measured.pairs, measured.duplicate_pairs, measured.unresolved_pairs) == (6, 3, 12)
+
+
+@pytest.mark.parametrize("fields", [{"metric": "cosine"}, {"output_type": "bits"}])
+def test_rows_that_a_whitening_maps_to_one_direction_are_duplicates(fields):
+    half = np.rint(8 * normal_rows(1, 32))
+    rows = np.vstack([np.hstack([left * half, right * half]) for left, right in [(1, 0), (0, 3), (7, -2)]])
+    measured = certified(mirrored_whitening(**fields), np.vstack([rows, -rows])).measured
+    assert (measured.pairs, measured.duplicate_pairs) == (9, 6)
+
+
+@pytest.mark.parametrize("size", [3e9, 3e30])
+def test_a_difference_that_hides_behind_what_a_whitening_drops_is_violated(size):
+    rows = unseen_rows(20) * np.float32(size)
+    rows[:, 31], rows[:, 63] = np.arange(20), 0
+    certificate = certified(mirrored_whitening(), rows, eps=0.5)
+    assert (certificate.verdict, certificate.measured.duplicate_pairs) == ("violated", 0)
+
+
+def test_a_small_batch_with_one_rounding_twin_is_truly_violated():
+    rows, projection = ROWS[[0, 1, 2, 0]], projector(384, 300)
+    rows[3, 0] = np.nextafter(rows[3, 0], np.float32(9))
+    ratios = exact_ratios(rows, projection.project(rows))
+    certificate = certified(projection, rows, eps=0.5)
+    assert [pair for pair, ratio in ratios.items() if abs(ratio - 1) > 0.5] == [(0, 3)]
+    assert (certificate.verdict, certificate.measured.violations) == ("violated", 1)
+    assert certificate.measured.worst_pairs[0].ratio == pytest.approx(ratios[0, 3])
 
 
 @pytest.mark.parametrize("front", [3e9, 3e30])

@@ -37,6 +37,12 @@ def is_whitened(certificate: Certificate) -> bool:
     return (certificate.stages or [certificate.spec])[0].get("method") == "whiten"
 
 
+def has_uncorrected_whitening(certificate: Certificate) -> bool:
+    """Whether release 1.0.0 measured the distances after a whitening."""
+    is_corrected = MATRIX_DEFINES_DISTANCE in certificate.guarantee.assumptions
+    return certificate.format == 1 and is_whitened(certificate) and not is_corrected
+
+
 def set_many_pairs_aside(certificate: Certificate) -> bool:
     """Whether the certificate set unresolved pairs aside although they were not rare."""
     measured = certificate.measured
@@ -61,7 +67,7 @@ def corrections(certificate: Certificate) -> list[str]:
             "The data alone seeded this certificate's draws. Its sampled figures assume that nobody changed "
             "the batch to steer them."
         )
-    if is_whitened(certificate) and MATRIX_DEFINES_DISTANCE not in certificate.guarantee.assumptions:
+    if has_uncorrected_whitening(certificate):
         notes.append(f"{MATRIX_DEFINES_DISTANCE} The matrix may also drop directions without a warning.")
     return notes + (_bound_corrections(certificate) if has_uncorrected_bounds(certificate) else [])
 

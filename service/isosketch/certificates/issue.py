@@ -130,15 +130,15 @@ class StreamCertifier:
         self._inputs.append(batch)
         self._sketches.append(sketches)
 
-    def finish(self, draws_jws: str | None = None, always_set_aside: bool = False) -> Certificate:
+    def finish(self, draws_jws: str | None = None, as_1_0_0: bool = False) -> Certificate:
         """Measure all the rows that were added, and return their unsigned certificate.
 
         The arguments let a verifier repeat an earlier measurement. ``draws_jws`` is the signature that
-        seeded its draws, and ``always_set_aside`` is as in ``measure``.
+        seeded its draws, and ``as_1_0_0`` measures close pairs by the rules of that release.
         """
         inputs = self._inputs or MemoryRows(csr_array((0, self._projector.spec.input_dim)))
         rows = inputs, self._sketches
-        return _issue(self._projector, *rows, self.digests, self._options, draws_jws, always_set_aside)
+        return _issue(self._projector, *rows, self.digests, self._options, draws_jws, as_1_0_0)
 
     def __enter__(self) -> Self:
         return self
@@ -178,7 +178,7 @@ def _issue(
     digests: Digests,
     options: CertifyOptions,
     draws_jws: str | None = None,
-    always_set_aside: bool = False,
+    as_1_0_0: bool = False,
 ) -> Certificate:
     """The unsigned certificate of rows that are checked and hashed. They may be in memory or on disk."""
     spec, n_vectors, input_sha256 = projector.spec, inputs.shape[0], digests.input.hexdigest()
@@ -188,8 +188,10 @@ def _issue(
         draws = Draws(seeded_by="data", jws=None)
         if draws_jws and in_format_2:
             seed, draws = signature.token_seed(draws_jws), Draws(seeded_by="signature", jws=draws_jws)
-    comparison = compare(projector, inputs, sketches)
-    measured = measure(spec, comparison, options, seed, always_set_aside=always_set_aside)
+    comparison = compare(projector, inputs, sketches, as_1_0_0)
+    measured = measure(
+        spec, comparison, options, seed, always_set_aside=as_1_0_0, rare_pairs_tie=not in_format_2
+    )
     if in_format_2:
         measured = measured.model_copy(update={"rounding_error": rounding_error(projector, inputs, sketches)})
     return assemble(

@@ -10,7 +10,11 @@ from typing import Any
 from isosketch.analysis.theory.statements import format_1_guarantee
 from isosketch.batch import Batch, as_batch
 from isosketch.certificates import spot_check
-from isosketch.certificates.corrections import has_uncorrected_bounds, set_many_pairs_aside
+from isosketch.certificates.corrections import (
+    has_uncorrected_bounds,
+    has_uncorrected_whitening,
+    set_many_pairs_aside,
+)
 from isosketch.certificates.issue import StreamCertifier
 from isosketch.certificates.signature import require_same
 from isosketch.errors import InvalidOption, InvalidSpec, VerificationFailed, quote
@@ -69,15 +73,16 @@ def verify_vectors(
         if stream.digests.output.hexdigest() != certificate.output_sha256:
             raise VerificationFailed("the projection gives other sketches: output_sha256 differs")
         draws = certificate.draws if isinstance(certificate, Certificate2) else None
+        as_1_0_0 = set_many_pairs_aside(certificate) or has_uncorrected_whitening(certificate)
         try:
-            recomputed = stream.finish(draws.jws if draws else None, set_many_pairs_aside(certificate))
+            recomputed = stream.finish(draws.jws if draws else None, as_1_0_0)
         except InvalidOption as error:
             raise VerificationFailed(f"the certificate's options are not valid: {error.detail}") from None
         if has_uncorrected_bounds(certificate):
             recomputed = _with_uncorrected_bounds(recomputed, projector)
         notes = require_same_figures(certificate, recomputed)
-        if set_many_pairs_aside(certificate) and (verdict := stream.finish().verdict) != certificate.verdict:
-            notes.append(f"When the unresolved pairs are judged too, the verdict is {verdict}.")
+        if as_1_0_0 and (verdict := stream.finish().verdict) != certificate.verdict:
+            notes.append(f"By this release's rules for very close pairs, the verdict is {verdict}.")
     return notes
 
 

@@ -8,7 +8,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,16 +27,20 @@ from isosketch.analysis.measuring.rows import (
     is_mostly_zero,
     row_width,
 )
+from isosketch.analysis.measuring.whitening import ORIGIN, Whitening
 from isosketch.analysis.measuring.winograd import inner_products
 from isosketch.models.certificate import Distance
 from isosketch.models.operations import DistanceEstimates
 from isosketch.sketch.kernels.compile import frozen
 from isosketch.sketch.projector import Projector
 from isosketch.sketch.spec import Spec
-from isosketch.work import blocks
+from isosketch.work import blocks, checkpoint, indices_of
 
 RESOLUTION = 2.0**-20
 """Rows closer than this share of the longer one's length are unresolved: rounding decides their ratio."""
+
+UNKNOWN = 1e-200
+"""The distance of rows that differ after a whitening, but not in float64. It keeps their ratio finite."""
 
 CACHE_BYTES = 48 << 20
 INTERVAL_CONFIDENCE = 0.99
@@ -58,6 +62,10 @@ class Prepared:
     """For whitened rows, the same rows before the whitening. For codes, the original rows."""
     noise: Any = None
     """For whitened rows, the distance below which two rows may be copies of one row."""
+    error: Any = None
+    """For whitened rows, the distance below which two rows may have been mapped to one point."""
+    numbers: Any = None
+    """For whitened rows, their numbers in the batch."""
 
 
 class Space(ABC):
@@ -242,13 +250,6 @@ class CodeSpace(Space):
         raise NotImplementedError("codes are never multiplied with each other")
 
 
-class Whitening(NamedTuple):
-    """The map ``x -> weights @ x + offset``, whose Euclidean distances are Mahalanobis distances."""
-
-    weights: Floats
-    offset: Floats
-
-
 class Comparison(NamedTuple):
     """The original and the projected rows. The ``directions`` are the same rows at unit length."""
 
@@ -267,8 +268,11 @@ def leading_whitener(projector: Projector) -> Projector | None:
     return first if first.spec.method == "whiten" else None
 
 
-def compare(projector: Projector, inputs: Rows, sketches: Rows) -> Comparison:
-    """Pair a batch with the sketches that ``projector`` returned for it."""
+def compare(projector: Projector, inputs: Rows, sketches: Rows, as_1_0_0: bool = False) -> Comparison:
+    """Pair a batch with the sketches that ``projector`` returned for it.
+
+    With ``as_1_0_0``, the floors do not allow for the error of a whitening, as in that release.
+    """
     spec = projector.spec
     whitener = leading_whitener(projector)
     whitening = Whitening(whitener.matrix(), whitener.offset()) if whitener else None
@@ -276,30 +280,32 @@ def compare(projector: Projector, inputs: Rows, sketches: Rows) -> Comparison:
     asymmetric = spec.codec.needs_float_queries
     return Comparison(
         "angle" if spec.codec.signs_only else distance,
-        input_space(spec, inputs, whitening),
+        input_space(spec, inputs, whitening, as_1_0_0=as_1_0_0),
         CodeSpace(projector, inputs, sketches) if asymmetric else sketch_space(spec, sketches),
-        input_space(spec, inputs, whitening, directions=True),
+        input_space(spec, inputs, whitening, directions=True, as_1_0_0=as_1_0_0),
         sketch_space(spec, sketches, directions=True),
         _fully_resolved(spec, inputs, whitening),
     )
 
 
 def input_space(
-    spec: Spec, rows: Rows, whitening: Whitening | None = None, directions: bool = False
+    spec: Spec,
+    rows: Rows,
+    whitening: Whitening | None = None,
+    directions: bool = False,
+    as_1_0_0: bool = False,
 ) -> Space:
     """The original distances that ``spec`` should keep. Signs keep only directions, under any metric."""
     unit = directions or spec.metric == "cosine" or spec.codec.signs_only
     if whitening:
-        return _WhitenedSpace(rows, unit, whitening, _plain_space(rows, spec.metric == "cosine"))
+        return _WhitenedSpace(rows, unit, whitening, spec.metric == "cosine", as_1_0_0)
     return _plain_space(rows, unit, squared=spec.metric != "l1")
 
 
 def _fully_resolved(spec: Spec, rows: Rows, whitening: Whitening | None) -> Space:
-    """The original distances with no floors. Rows that are truly at distance 0 are first made identical."""
-    if spec.metric == "cosine" or (spec.codec.signs_only and not whitening):
+    """The original distances with no floors. Only rows that are truly at distance 0 are duplicates."""
+    if not whitening and (spec.metric == "cosine" or spec.codec.signs_only):
         rows = MappedRows(rows, _divide_by_largest)
-    elif whitening:
-        rows = MappedRows(rows, partial(_keep_columns, whitening.weights.any(axis=0)))
     space = input_space(spec, rows, whitening)
     space.resolution = 0
     return space
@@ -314,12 +320,6 @@ def _divide_by_largest(given: Values) -> Values:
         values, largest = rows.data, np.repeat(abs(rows).max(axis=1).toarray(), np.diff(rows.indptr))
     np.divide(values, largest, out=values, where=largest > 0)
     return rows
-
-
-def _keep_columns(kept: Any, rows: Values) -> Values:
-    if isinstance(rows, np.ndarray):
-        return np.where(kept, rows, 0)
-    return csr_array((rows.data * kept[rows.indices], rows.indices, rows.indptr), shape=rows.shape)
 
 
 def sketch_space(spec: Spec, rows: Rows, directions: bool = False) -> Space:
@@ -337,39 +337,70 @@ def _plain_space(rows: Rows, unit: bool, squared: bool = True) -> Space:
 
 
 class _WhitenedSpace(DenseSpace):
-    """Rows that are whitened in float64 before they are measured."""
+    """Rows that are whitened in float64 before they are measured.
+
+    Without floors, exact arithmetic decides whether distinct rows are mapped to one point.
+    """
 
     _CACHED_VALUE_BYTES = 24
 
-    def __init__(self, rows: Rows, unit: bool, whitening: Whitening, source: Space) -> None:
-        super().__init__(rows, unit, width=max(source.width, len(whitening.offset)))
-        self._whitening, self._source = whitening, source
+    def __init__(self, rows: Rows, unit: bool, whitening: Whitening, cosine: bool, as_1_0_0: bool) -> None:
+        self._whitening, self._source, self._as_1_0_0 = whitening, _plain_space(rows, cosine), as_1_0_0
+        super().__init__(rows, unit, width=max(self._source.width, len(whitening.offset)))
+
+        @lru_cache(maxsize=1 << 16)
+        def fingerprint(number: int) -> bytes:
+            checkpoint()
+            row = densify(rows.take(slice(number, number + 1)))[0]
+            return whitening.fingerprint(row.astype(np.float64), cosine, unit)
+
+        self._fingerprint = fingerprint
 
     def block(self, index: slice | Indices) -> Prepared:
-        source = self._source.block(index)
-        linear = self.rows.take(index) @ self._whitening.weights.T * source.scale[:, None]
+        source, rows = self._source.block(index), self.rows.take(index)
+        numbers = indices_of(index) if isinstance(index, slice) else index
+        linear = rows @ self._whitening.weights.T * source.scale[:, None]
+        # Both rows of a pair have an error, so the larger one counts twice.
+        error = 0.0 if self._as_1_0_0 else (2 * self._whitening.error(rows, source.scale)) ** 2
+        if self.unit and not self.resolution:
+            # The error of a row that is mapped to zero must not give it a direction.
+            short = np.flatnonzero(np.vecdot(linear, linear) <= error)
+            linear[short[self._fingerprints(numbers, short) == ORIGIN]] = 0
         block = self._dense_block(linear + self._whitening.offset)
+        block.source, block.numbers, block.error = source, numbers, error * block.scale**2
         # Rows are rounded before the offset is added, so their length without it also sets the floor.
         size = np.maximum(block.length, np.vecdot(linear, linear)) * block.scale**2
-        block.floor = np.maximum(block.floor, self.resolution**2 * size)
-        block.source, block.noise = source, np.maximum(block.floor, RESOLUTION**2 * size)
+        block.noise = np.maximum(block.floor, np.maximum(RESOLUTION**2 * size, block.error))
+        if self.resolution:
+            block.floor = block.noise
         return block
 
     def paired(self, left: Prepared, left_rows: Indices, right: Prepared, right_rows: Indices) -> Floats:
         distances = super().paired(left, left_rows, right, right_rows)
         # BLAS may round two copies of a row differently, so the source rows decide which are identical.
-        close = np.flatnonzero(distances <= left.noise[left_rows])
-        apart = self._source.paired(left.source, left_rows[close], right.source, right_rows[close]) > 0
-        # Without floors such a pair gets a ratio, which must stay finite.
-        least = np.finfo(float).tiny if self.resolution else 1e-200
-        distances[close] = np.where(apart, np.maximum(distances[close], least), 0)
+        close = np.flatnonzero(distances <= np.maximum(left.noise[left_rows], right.noise[right_rows]))
+        one, other, found = left_rows[close], right_rows[close], distances[close]
+        apart = self._source.paired(left.source, one, right.source, other) > 0
+        if not self.resolution:
+            doubtful = apart & (found <= np.maximum(left.error[one], right.error[other]))
+            theirs = self._fingerprints(right.numbers, other[doubtful])
+            apart[doubtful] = self._fingerprints(left.numbers, one[doubtful]) != theirs
+        least = np.finfo(float).tiny if self.resolution else UNKNOWN
+        distances[close] = np.where(apart, np.maximum(found, least), 0)
         return distances
 
     def between(self, left: Prepared, right: Prepared) -> Floats:
         distances = super().between(left, right)
-        left_rows, right_rows = np.nonzero(distances <= left.noise[:, None])
+        left_rows, right_rows = np.nonzero((distances <= left.noise[:, None]) | (distances <= right.noise))
         distances[left_rows, right_rows] = self.paired(left, left_rows.copy(), right, right_rows.copy())
         return distances
+
+    def _fingerprints(self, numbers: Indices, rows: Indices) -> NDArray[np.bytes_]:
+        """The fingerprints of some ``rows`` of a block, whose rows have these ``numbers`` in the batch."""
+        found = np.zeros(len(numbers), dtype="S16")
+        for row in np.flatnonzero(np.bincount(rows)):
+            found[row] = self._fingerprint(int(numbers[row]))
+        return found[rows]
 
 
 class _HammingSpace(DenseSpace):

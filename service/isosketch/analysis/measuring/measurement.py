@@ -89,6 +89,7 @@ def measure(
     pairs: Pairs | None = None,
     always_set_aside: bool = False,
     search: bool = True,
+    rare_pairs_tie: bool = True,
 ) -> Measured2:
     """Compute a certificate's ``measured`` field.
 
@@ -100,6 +101,7 @@ def measure(
         pairs: The row numbers of a uniform sample of pairs to measure. By default the options decide.
         always_set_aside: Set unresolved pairs aside however many there are, as release 1.0.0 did.
         search: Measure recall if the options ask for it. A sample of a corpus cannot show recall.
+        rare_pairs_tie: Let unresolved pairs that are set aside tie as neighbours, as format 1 does.
     """
     options = with_defaults(spec, options)
     n_rows = comparison.original.rows.shape[0]
@@ -117,8 +119,9 @@ def measure(
         figures = _pair_figures(comparison.fully_resolved, projected, options, seed, pairs, count, math.inf)
 
     if options.neighbors and count:
-        # Under cosine, rows within the floor tie as neighbours. A verdict must not rest on many such ties.
-        searched = comparison.fully_resolved if judged and options.recall is not None else original
+        # Under cosine or a whitening, rows within the floor tie as neighbours, which raises the recall.
+        may_tie = figures["unresolved_pairs"] or pairs is not None
+        searched = comparison.fully_resolved if judged or (may_tie and not rare_pairs_tie) else original
         figures["neighbors"] = _recall(spec, searched, projected, options, seed) if search else None
         if original.squared and not spec.codec.needs_float_queries:
             directions = _tiles(comparison.original_directions, comparison.projected_directions, pairs)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from isosketch.analysis.measuring import kernels
-from isosketch.analysis.measuring.distances import RESOLUTION, Comparison, Prepared, Space
+from isosketch.analysis.measuring.distances import RESOLUTION, UNKNOWN, Comparison, Prepared, Space
 from isosketch.analysis.measuring.rounds import in_rounds
 from isosketch.analysis.measuring.rows import Floats, Indices, draw_rows
 from isosketch.analysis.measuring.tally import rounded
@@ -38,9 +38,11 @@ class Ranking:
         """Each query's recall. A found row is correct if it is no farther than the last true neighbour.
 
         With ``directions``, multiples of the query are correct too, because only rounding separates them.
+        A row whose distance is ``UNKNOWN`` is never correct, or all such rows would tie.
         """
         farthest = np.maximum(self._true[:, -1:] * _TIE, RESOLUTION**2 if directions else 0)
-        shares: Floats = (self._found_original <= farthest).mean(axis=1)
+        correct = (self._found_original <= farthest) & (self._found_original != UNKNOWN)
+        shares: Floats = correct.mean(axis=1)
         return shares
 
 
