@@ -8,6 +8,8 @@ from tests.sketch import reference, trellis_reference
 from tests.sketch.reference import Reference
 from tests.sketch.specs import SEEDED, chain, identify, show_parts, spec, stored_matrix, trellis
 
+ERROR_CAP = "trellis, a path that the cap on one error decides"
+
 
 def numbers(count, label):
     """Short decimals between -1 and 1 that depend on no random generator."""
@@ -156,10 +158,23 @@ def trellis_edges():
         "trellis, the shortest ring that the seam closes", trellis("orthogonal", 17, 17, 2), rows
     )
     # At 0.5 bits, every 32nd output belongs to step 0. These rows make those outputs large.
-    canonical, rows = trellis("hadamard", 256, 256, 0.5), []
-    slow = Reference(canonical)
-    axes = [slow.multiply({i: 1.0}) for i in range(256)]
-    for n in range(3):
-        sketch = [value * (1 if j % 32 else 100) for j, value in enumerate(numbers(256, f"spike {n}"))]
-        rows.append([round(math.fsum(axis[j] * sketch[j] for j in range(256)), 3) for axis in axes])
+    canonical = trellis("hadamard", 256, 256, 0.5)
+    spikes = [
+        [v * (1 if j % 32 else 100) for j, v in enumerate(numbers(256, f"spike {n}"))] for n in range(3)
+    ]
+    rows = rows_with_sketches(canonical, spikes)
     yield projection("trellis, a step whose costs reach the cap", canonical, rows)
+    # A run of clamped targets forces large errors. In about one such row in 500, their cap decides the path.
+    canonical = trellis("hadamard", 128, 128, 3)
+    sketch = [math.copysign(1, v) if j < 8 else v / 20 for j, v in enumerate(numbers(128, "run 503"))]
+    yield projection(ERROR_CAP, canonical, rows_with_sketches(canonical, [sketch]))
+
+
+def rows_with_sketches(canonical, sketches):
+    """Short decimal rows that a square orthogonal matrix maps to about these sketches."""
+    slow = Reference(canonical)
+    axes = [slow.multiply({i: 1.0}) for i in range(slow.d)]
+    return [
+        [round(math.fsum(axis[j] * sketch[j] for j in range(slow.k)), 3) for axis in axes]
+        for sketch in sketches
+    ]

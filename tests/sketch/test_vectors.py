@@ -15,7 +15,8 @@ from isosketch.errors import DamagedRecord, InvalidBatch, InvalidSpec
 from isosketch.sketch import normal
 from isosketch.sketch.families import cauchy
 from isosketch.sketch.stream import Stream
-from tests.sketch import make_vectors, reference
+from tests.sketch import make_vectors, reference, trellis_reference
+from tests.sketch.projection_vectors import ERROR_CAP
 
 VECTORS = json.loads(make_vectors.PATH.read_text())
 
@@ -51,6 +52,12 @@ def test_projections_have_the_published_bytes(item):
         projector.project(batch_of(row, projector.spec.input_dim)).tobytes().hex() for row in item["rows"]
     ]
     assert found == item["sketches"]
+
+
+def test_an_encoder_without_the_cap_on_one_error_fails_a_published_vector(monkeypatch):
+    [item] = [item for item in VECTORS["projections"] if item["name"] == ERROR_CAP]
+    monkeypatch.setattr(trellis_reference, "MAX_ERROR", 2**15)
+    assert reference.Reference(item["spec"]).project(item["rows"][0]).hex() != item["sketches"][0]
 
 
 @each("specs", "canonical")

@@ -11,6 +11,7 @@ import numpy as np
 POINTS = json.loads(resources.files("isosketch.sketch").joinpath("trellis_points.json").read_text())
 # bits_per_dim: (s, V, F)
 SHAPES = {0.5: (4, 8, 1), 1: (4, 4, 2), 2: (4, 2, 2), 3: (3, 1, 4), 4: (4, 1, 4)}
+MAX_ERROR = 255
 MASKS = {
     3: [127, 24, 112, 8, 71, 35, 26, 84, 39, 72, 34, 20],
     4: [49, 50, 6, 24, 43, 44, 74, 65, 88, 114, 112, 99],
@@ -59,7 +60,7 @@ def trace(y, bits_per_dim):
 
     def cost(t):
         errors = np.abs(targets[t::steps] - fineness * points[:, : len(targets[t::steps])])
-        return np.minimum(8191, (np.minimum(errors, 255) ** 2 >> 3).sum(axis=1))
+        return np.minimum(8191, (np.minimum(errors, MAX_ERROR) ** 2 >> 3).sum(axis=1))
 
     costs, states = [cost(t) for t in range(steps)], 2 ** (12 - s)
     if steps <= 8:
