@@ -17,6 +17,7 @@ from isosketch.formats.arrow.tables import (
     number_column,
     reporting_damage,
 )
+from isosketch.formats.arrow.unpacking import CheckedStream, check_file
 from isosketch.formats.reading import Chunk, Columns, ReadState, chunk_rows
 from isosketch.formats.writing import Mask
 
@@ -34,8 +35,9 @@ def read_ipc(file: IO[bytes], state: ReadState) -> Iterator[Chunk]:
     with reporting_damage("Arrow IPC"):
         options = pa.ipc.IpcReadOptions(use_threads=False)
         if is_stream:
-            batches = opened = pa.ipc.open_stream(file, options=options)
+            batches = opened = pa.ipc.open_stream(CheckedStream(file), options=options)
         else:
+            check_file(file)
             opened = pa.ipc.open_file(file, options=options)
             batches = map(opened.get_batch, range(opened.num_record_batches))
         batches = _valid(batches)
