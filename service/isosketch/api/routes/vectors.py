@@ -40,7 +40,8 @@ _NEEDS_JSON = (
 
 class ProjectQuery(RowsOptions, CertifyQuery):
     certify: bool = False
-    """Also issue a certificate. The options of the certify route then apply."""
+    """Also issue a certificate. The options of the certify route then apply. A binary response only names
+    the stored certificate, so it gets 403 when the team's quota of certificates is full. JSON does not."""
 
     @model_validator(mode="after")
     def _reject_unused_options(self) -> Self:
