@@ -61,7 +61,10 @@ class Trial(NamedTuple):
     """The recall that is lost when the corpus grows from a quarter of the half to all of it."""
 
     def has_margin(self, options: CalibrateOptions, allow_for_growth: bool = False) -> bool:
-        """Whether it meets the target with a margin. Other rows then meet it about nine times in ten."""
+        """Whether it meets the target with a margin.
+
+        Other rows then meet it about nine times in ten, unless a few rows are the neighbours of most others.
+        """
         if options.recall is not None:
             margin = 2.5 * self.recall_error + (self.growth_loss if allow_for_growth else 0)
             return self.point.recall - margin >= options.recall
