@@ -179,9 +179,14 @@ def test_a_stored_matrix_has_no_theoretical_density():
 
 
 @pytest.mark.parametrize("fields", [{"metric": "cosine"}, {"output_type": "bits"}])
-def test_multiples_of_a_row_tie_as_its_neighbours_where_only_directions_count(fields):
+def test_exact_multiples_of_a_row_tie_as_its_neighbours_where_only_directions_count(fields):
+    rows = np.repeat(np.rint(100 * normal_rows(10, 64)), 20, axis=0) * np.arange(1, 201)[:, None]
+    projection = projector(64, 48, **fields)
+    assert certified(projection, rows, neighbors=5).measured.neighbors.recall == 1
+    # Rounded multiples differ in direction. A search finds 5 of a row's 19, in no useful order.
     rows = np.repeat(normal_rows(10, 64), 20, axis=0) * np.linspace(1, 2, 200)[:, None]
-    assert certified(projector(64, 48, **fields), rows, neighbors=5).measured.neighbors.recall == 1
+    rounded = certified(projection, rows, neighbors=5, format=2).measured
+    assert (rounded.close_pairs, rounded.neighbors.recall < 0.5) == ("judged", True)
 
 
 @pytest.mark.parametrize("kept", [2, 6])

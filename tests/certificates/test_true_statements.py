@@ -276,6 +276,13 @@ def test_nothing_is_said_of_k_means_unless_all_squared_distances_hold(fields, op
     assert k_means_sentence(certified(projector(384, 384, **fields), ROWS[:20], **options)) is None
 
 
+def test_nothing_is_said_of_k_means_if_a_whitening_joins_distinct_rows():
+    projection, rows = stored(np.eye(1, 2), method="whiten"), np.array([[1.5, 0], [1.5, 2**24], [1000, 0]])
+    assert projection.project(rows)[:2, 0].tolist() == [1.5, 2]
+    certificate = certified(projection, rows, eps=0.1)
+    assert (certificate.verdict, k_means_sentence(certificate)) == ("holds", None)
+
+
 def test_plain_distances_are_what_eps_and_the_ratios_are_about():
     rows, projection = ROWS[:60], projector(384, 100)
     ratios = pdist(projection.project(rows)) / pdist(rows)

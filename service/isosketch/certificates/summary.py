@@ -150,6 +150,9 @@ def k_means_sentence(certificate: Certificate) -> str | None:
     # The cost of k-means is a sum of squared distances between rows of numbers.
     if measured.distance in ("angle", "l1") or (isinstance(measured, Measured2) and measured.distance_error):
         return None
+    # Distinct rows that a whitening maps to one point may still get different sketches.
+    if measured.duplicate_pairs and is_whitened(certificate):
+        return None
     low, high = (limit**2 for limit in certificate.plain_range)
     rows = {"cosine": "the vectors at unit length", "mahalanobis": "the vectors after the stored matrix"}
     factor = float(Context(prec=4, rounding=ROUND_CEILING).create_decimal(high / low * (1 - 1e-9)))

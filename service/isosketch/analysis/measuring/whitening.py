@@ -4,6 +4,7 @@ import hashlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,8 @@ class Whitening:
 
     def error(self, rows: Values, scale: Floats) -> Floats:
         """For each row times its scale, a bound on the length of the error of mapping it in float64."""
-        size = abs(rows) @ self._column_lengths * scale + np.linalg.norm(self.offset)
+        magnitudes: Any = abs(rows)
+        size = magnitudes @ self._column_lengths * scale + np.linalg.norm(self.offset)
         error: Floats = (max(self.weights.shape) + 8) * 2.0**-52 * size
         return error
 
