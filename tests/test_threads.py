@@ -12,6 +12,7 @@ import scipy.sparse
 
 from isosketch import Projector, sample, threads
 from isosketch.analysis.measuring import rounds, tiles
+from isosketch.api.settings import Settings
 from isosketch.certificates.issue import StreamCertifier
 from isosketch.errors import InvalidBatch, InvalidOption
 from isosketch.models.certificate_2 import CertifyRequest
@@ -205,6 +206,13 @@ def test_the_default_is_the_least_of_affinity_quota_and_omp_num_threads(variable
     monkeypatch.setattr(threads, "cpu_quota", lambda: quota)
     monkeypatch.setenv("OMP_NUM_THREADS", variable)
     assert threads.usable_cores() == cores
+
+
+@pytest.mark.parametrize(("quota", "workers", "each"), [(math.inf, 2, 4), (4.5, 2, 2), (0.5, 3, 1)])
+def test_the_services_workers_divide_the_cores_that_the_quota_allows(quota, workers, each, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(8)), raising=False)
+    monkeypatch.setattr(threads, "cpu_quota", lambda: quota)
+    assert Settings(workers=workers).threads_per_lane == each
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,12 @@
 """Running one job on several cores. The kernels release the GIL, so threads are enough."""
 
 import contextvars
+import itertools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from numbers import Integral
@@ -139,3 +140,48 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
     if errors:
         raise errors[min(errors)]
     return [results[number] for number in range(len(items))]
+
+
+def read_ahead(items: Iterator[Item]) -> Generator[Item, None, None]:
+    """The items, each made on another thread while the caller uses the one before.
+
+    Close the result to stop early. That waits for the item that is being made.
+    """
+    if thread_count() == 1:
+        yield from items
+        return
+    with ThreadPoolExecutor(1, "isosketch") as reader:
+
+        def take() -> Future[list[Item]]:
+            return reader.submit(contextvars.copy_context().run, list, itertools.islice(items, 1))
+
+        coming = take()
+        while taken := coming.result():
+            coming = take()
+            yield taken.pop()
+
+
+@contextmanager
+def write_behind(write: Callable[..., None]) -> Iterator[Callable[..., None]]:
+    """A function that runs ``write`` on another thread, one call at a time.
+
+    An error is raised by the next call or at the end of the block, in place of any later error.
+    """
+    if thread_count() == 1:
+        yield write
+        return
+    running: list[Future[None]] = []
+
+    def finish() -> None:
+        if running:
+            running.pop().result()
+
+    def start(*arguments: object) -> None:
+        finish()
+        running.append(writer.submit(contextvars.copy_context().run, write, *arguments))
+
+    with ThreadPoolExecutor(1, "isosketch") as writer:
+        try:
+            yield start
+        finally:
+            finish()

@@ -235,3 +235,15 @@ def test_a_terminal_shows_progress_and_sigterm_leaves_no_file():
             Path("in.f32").unlink()
     assert b"Projecting" in shown
     assert (process.returncode, listing()) == (128 + signal.SIGTERM, ["in.npy"])
+
+
+def test_a_local_projection_imports_no_client_and_no_statistics(tmp_path):
+    np.save(tmp_path / "in.npy", np.eye(3, 64, dtype=np.float32))
+    command = [sys.executable, "-X", "importtime", "-m", "isosketch", "project", "in.npy", "out.npy"]
+    for _ in range(2):  # The first run may have to compile, for which Numba imports parts of SciPy.
+        done = subprocess.run(
+            [*command, "--output-dim=8", "--seed=1"], cwd=tmp_path, capture_output=True, text=True, check=True
+        )
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "numba" in imported
+    assert not imported & {"scipy.sparse", "scipy.special", "httpx", "fastapi", "redis", "pyarrow"}

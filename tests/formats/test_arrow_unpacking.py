@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pytest
 
-from isosketch.errors import LimitExceeded, MalformedBody
+from isosketch.errors import IsosketchError, LimitExceeded, MalformedBody
 from isosketch.formats.files import read_file
 from isosketch.formats.text import decoding
 from tests.support import needs
@@ -79,3 +79,18 @@ def test_a_cut_off_file_is_malformed(pa, tmp_path, suffix):
     for length in (7, 30, len(data) - 100):
         with pytest.raises(MalformedBody):
             read(tmp_path, suffix, data[:length])
+
+
+def test_any_damaged_byte_of_the_metadata_gives_rows_or_a_clear_error(pa, tmp_path, suffix):
+    data, refused = written(pa, suffix, ROWS[:2], {"label": ["a", "b"]}, compression=None), 0
+    for place in range(len(data)):
+        for byte in (b"\x00", b"\x7f"):
+            try:
+                read(tmp_path, suffix, data[:place] + byte + data[place + 1 :])
+            except IsosketchError:
+                refused += 1
+    assert refused > 100
+
+
+def test_a_column_name_may_hold_a_nul(pa, tmp_path, suffix):
+    assert np.array_equal(read(tmp_path, suffix, written(pa, suffix, ROWS[:1], {"a\0b": ["text"]})), ROWS[:1])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,6 +18,7 @@ from isosketch.formats.options import WriteOptions
 from isosketch.formats.reading import Chunk
 from isosketch.formats.schema import Schema
 from isosketch.formats.writing import Writer
+from isosketch.threads import read_ahead, write_behind
 
 if TYPE_CHECKING:
     from isosketch.cli.certifier import FileCertifier
@@ -81,12 +82,19 @@ class Projecting:
     def _project(
         self, chunks: Iterator[Chunk], output: Writer | None, certifier: FileCertifier | None
     ) -> None:
-        for chunk in chunks:
-            sketches = self.job.project(chunk, local=self.local or output is None)
-            if output:
-                output.write(sketches, chunk.columns, chunk.missing)
-            if certifier and len(sketches):
-                certifier.add(chunk, sketches)
+        with ExitStack() as stack:
+            # A pipe stays on this thread. It can block for ever, and a signal stops only this thread.
+            if self.job.dataset.can_reread:
+                chunks = stack.enter_context(closing(read_ahead(chunks)))
+            write = output and output.write
+            if output and not output.output.is_pipe:
+                write = stack.enter_context(write_behind(output.write))
+            for chunk in chunks:
+                sketches = self.job.project(chunk, local=self.local or output is None)
+                if write:
+                    write(sketches, chunk.columns, chunk.missing)
+                if certifier and len(sketches):
+                    certifier.add(chunk, sketches)
         if certifier:
             certifier.end_shard()
 

@@ -45,7 +45,9 @@ def read_ipc(file: IO[bytes], state: ReadState) -> Iterator[Chunk]:
         if first is None:
             state.n_rows = 0
         sample = opened.schema.empty_table() if first is None else pa.table(first[:SAMPLE_ROWS])
-        reader = TableReader(opened.schema, lambda name: sample[name].combine_chunks(), state)
+        # pyarrow cannot look up a name that holds a NUL.
+        samples = dict(zip(opened.schema.names, sample.columns, strict=True))
+        reader = TableReader(opened.schema, lambda name: samples[name].combine_chunks(), state)
         assert state.schema is not None
         state.schema.from_arrow_stream = is_stream
         for batch in itertools.chain([] if first is None else [first], batches):

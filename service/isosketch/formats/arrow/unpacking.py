@@ -23,6 +23,7 @@ _DICTIONARY_BATCH, _RECORD_BATCH = 2, 3
 _BLOCK, _BUFFER = "<qi4xq", "<qq"
 _OLD_COMPRESSION = b"ARROW:experimental_compression"
 _FILE_END_NBYTES = 10
+_PIECE_NBYTES = 2**26
 
 
 def check_file(file: IO[bytes]) -> None:
@@ -57,9 +58,25 @@ class CheckedStream:
         return part
 
 
+class _InPieces:
+    """A file that allocates only for the bytes that it has, however many a damaged message states."""
+
+    closed = False
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def read(self, nbytes: int) -> bytes:
+        pieces = []
+        while nbytes > 0 and (piece := self._file.read(min(nbytes, _PIECE_NBYTES))):
+            pieces.append(piece)
+            nbytes -= len(piece)
+        return b"".join(pieces)
+
+
 def _checked_messages(file: IO[bytes]) -> Iterator[Any]:
     packed = unpacked = 0
-    for message in pa.ipc.MessageReader.open_stream(file):
+    for message in pa.ipc.MessageReader.open_stream(_InPieces(file)):
         framed = message.serialize()
         packed += framed.size
         for offset in _compressed_buffers(message.metadata.to_pybytes()):

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import itertools
 import re
 import sys
@@ -102,7 +103,7 @@ def lines(buffers: Iterator[Buffer], state: ReadState) -> Iterator[bytes]:
     for buffer in buffers:
         for start in range(0, len(buffer), BUFFER_NBYTES):
             # The last line always waits for the next buffer, because its CR may be half of a CRLF.
-            *whole, rest = (rest + buffer[start : start + BUFFER_NBYTES]).splitlines(keepends=True)
+            *whole, rest = _split_lines(rest + buffer[start : start + BUFFER_NBYTES])
             allowance += min(len(buffer) - start, BUFFER_NBYTES) // 16 - len(whole)
             if allowance < 0:
                 problem = f"the text has far more lines than the limit of {state.max_rows} rows"
@@ -114,6 +115,11 @@ def lines(buffers: Iterator[Buffer], state: ReadState) -> Iterator[bytes]:
     # DOS ended text files with Ctrl-Z.
     if rest := rest.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a"):
         yield rest
+
+
+def _split_lines(text: bytes) -> list[bytes]:
+    # readlines is several times faster, but does not end a line at CR.
+    return text.splitlines(keepends=True) if b"\r" in text else io.BytesIO(text).readlines()
 
 
 def check_row_nbytes(nbytes: int, state: ReadState) -> None:

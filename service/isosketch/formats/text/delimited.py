@@ -7,7 +7,7 @@ import re
 import sys
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +29,9 @@ from isosketch.formats.text.cells import (
     vector_cell,
 )
 from isosketch.formats.text.decoding import Buffer, decode, lines
+from isosketch.formats.text.number_run import MIN_NUMBERS, NumberRun
 from isosketch.formats.text.quoting import Quoted
-from isosketch.formats.text.sniffing import Dialect, detect_decimal, detect_dialect, find_header
+from isosketch.formats.text.sniffing import Dialect, Record, detect_decimal, detect_dialect, find_header
 from isosketch.formats.text.words import detect_words, read_words
 from isosketch.formats.writing import Mask, Writer, as_text
 from isosketch.wire import json_numbers
@@ -45,12 +46,6 @@ _ENDS_IN_FRACTION = re.compile(r"[\s,;|:=][-+]?[0-9]++\.[0-9]++(?:[eE][-+]?[0-9]
 # A spreadsheet runs text that starts with one of these signs, also in their full-width forms.
 _FORMULA = re.compile(r"\s*+[-+=@－＋＝＠]")
 _HARMLESS = re.compile(r"[-+@][\w.-]*+")
-
-
-class _Line(NamedTuple):
-    cells: list[str]
-    nbytes: int
-    number: int
 
 
 class _EmptyRows:
@@ -98,16 +93,16 @@ def max_columns(input_dim: int | None) -> int:
     return (input_dim or 2**16) + 2**12
 
 
-def _sample(records: Iterator[_Line], state: ReadState) -> list[_Line]:
+def _sample(records: Iterator[Record], state: ReadState) -> list[Record]:
     """The first rows, from which the header and the layout are found. Long rows make the sample shorter."""
-    sample: list[_Line] = []
+    sample: list[Record] = []
     try:
-        for line in records:
-            if len(line.cells) > max_columns(state.input_dim):
+        for record in records:
+            if len(record.cells) > max_columns(state.input_dim):
                 expected = state.input_dim or f"at most {max_columns(None)}"
-                raise row_error(f"found {len(line.cells)} cells, expected {expected}")
-            sample.append(line)
-            nbytes = sum(line.nbytes for line in sample)
+                raise row_error(f"found {len(record.cells)} cells, expected {expected}")
+            sample.append(record)
+            nbytes = sum(record.nbytes for record in sample)
             if len(sample) == _SAMPLE_ROWS or (nbytes > _SAMPLE_NBYTES and len(sample) > 5):
                 break
             if nbytes > state.max_row_nbytes and len(sample) > 1:
@@ -124,21 +119,26 @@ def read_table(buffers: Iterator[Buffer], state: ReadState, is_copy: bool = Fals
     if words := detect_words(head, state):
         return read_words(itertools.chain(head, text), words, state)
     empty = _EmptyRows(state)
-    records = _records(itertools.chain(head, text), detect_dialect(head, delimiter, state), empty, state)
-    return empty.among(_read_records(records, empty, state, is_copy))
+    table = _read_rows(
+        itertools.chain(head, text), detect_dialect(head, delimiter, state), empty, state, is_copy
+    )
+    return empty.among(table)
 
 
-def _read_records(
-    records: Iterator[_Line], empty: _EmptyRows, state: ReadState, is_copy: bool
+def _read_rows(
+    text: Iterator[str], dialect: Dialect, empty: _EmptyRows, state: ReadState, is_copy: bool
 ) -> Iterator[ParsedRow]:
+    records = _records(text, dialect, empty, state)
     sample = _sample(records, state)
-    header, start = find_header([line.cells for line in sample], [line.number for line in sample], state)
-    empty.forget_above(sample[start - 1].number if start else 0)
+    header, start = find_header(
+        [record.cells for record in sample], [record.line for record in sample], state
+    )
+    empty.forget_above(sample[start - 1].line if start else 0)
     sample = sample[start:]
     if not sample:
         state.schema = Schema.of_text(names_beside_vectors(header or [], state))
         return
-    rows = [[cell.strip() for cell in line.cells] for line in sample]
+    rows = [[cell.strip() for cell in record.cells] for record in sample]
     n_columns = len(header) if header else Counter(map(len, rows)).most_common(1)[0][0]
     by_column = itertools.zip_longest(*(row[:n_columns] for row in rows), [""] * n_columns, fillvalue="")
     columns = [_describe(header[i] if header else None, i, cells) for i, cells in enumerate(by_column)]
@@ -148,8 +148,8 @@ def _read_records(
         _mark_whole_numbers(columns, [row for row in rows if len(row) == n_columns])
     fewest_cells = n_columns - 1 if columns[-1].kind == "blank" else n_columns
     if len(rows[0]) < fewest_cells or any(rows[0][n_columns:]):
-        state.line = sample[0].number
-        above = next((line.number - 1 for line in sample[1:] if len(line.cells) == n_columns), "N")
+        state.line = sample[0].line
+        above = next((record.line - 1 for record in sample[1:] if len(record.cells) == n_columns), "N")
         raise _ragged(
             len(rows[0]), n_columns, f"; skip lines above the table with {flag('skip_lines', above)}"
         )
@@ -161,7 +161,21 @@ def _read_records(
     # Joined files repeat their header, and the repeats are skipped, unless they could be rows of integers.
     could_be_data = header and all(is_number(header[i]) and columns[i].integers for i in layout.data)
     repeated = None if could_be_data else header
+    if decimal == "point":
+        dialect.number_run = _number_run(dialect, layout, n_columns, repeated)
     yield from _rows(itertools.chain(sample, records), layout, decimal, n_columns, repeated, state)
+
+
+def _is_adjacent(layout: Layout) -> bool:
+    return layout.data == list(range(layout.data[0], layout.data[-1] + 1))
+
+
+def _number_run(
+    dialect: Dialect, layout: Layout, n_columns: int, header: list[str] | None
+) -> NumberRun | None:
+    if len(layout.data) < MIN_NUMBERS or not _is_adjacent(layout) or dialect.delimiter not in ",;|\t":
+        return None
+    return NumberRun(dialect.delimiter, dialect.quotes, layout.data[0], layout.data[-1], n_columns, header)
 
 
 def _head(text: Iterator[str], state: ReadState) -> tuple[list[str], str | None]:
@@ -189,14 +203,14 @@ def _head(text: Iterator[str], state: ReadState) -> tuple[list[str], str | None]
     return head, delimiter
 
 
-def _records(text: Iterator[str], dialect: Dialect, empty: _EmptyRows, state: ReadState) -> Iterator[_Line]:
+def _records(text: Iterator[str], dialect: Dialect, empty: _EmptyRows, state: ReadState) -> Iterator[Record]:
     """Each record that has a value. Rows of empty cells are added to ``empty``."""
     n_cells = 0
-    for cells, nbytes in dialect.records(text, state):
-        if any(map(str.strip, cells)):
-            n_cells = len(cells)
-            yield _Line(cells, nbytes, state.line)
-        elif len(cells) > 1 or n_cells == 1:  # In a table of one column, a blank line is an empty row.
+    for record in dialect.records(text, state):
+        if any(map(str.strip, record.cells)):
+            n_cells = len(record.cells)
+            yield record
+        elif len(record.cells) > 1 or n_cells == 1:  # In a table of one column, a blank line is an empty row.
             empty.add(state.line)
 
 
@@ -250,7 +264,7 @@ def _ragged(found: int, expected: int, note: str = "") -> IsosketchError:
 
 
 def _rows(
-    table: Iterator[_Line],
+    table: Iterator[Record],
     layout: Layout,
     decimal: str,
     n_columns: int,
@@ -258,11 +272,11 @@ def _rows(
     state: ReadState,
 ) -> Iterator[ParsedRow]:
     first, last = layout.data[0], layout.data[-1]
-    adjacent = layout.data == list(range(first, last + 1))
+    adjacent = _is_adjacent(layout)
     pick = operator.itemgetter(slice(first, last + 1)) if adjacent else operator.itemgetter(*layout.data)
     needed = max([*layout.data, *layout.others.values()]) + 1
     sums, n_rows = np.zeros(len(layout.data)), 0
-    for cells, nbytes, line in table:
+    for cells, nbytes, line, parsed in table:
         state.line = line
         if len(cells) != n_columns and (len(cells) < needed or any(map(str.strip, cells[n_columns:]))):
             if _is_comment(cells):
@@ -277,7 +291,7 @@ def _rows(
             yield optional_vector_cell(cells[first], state), fields, nbytes
             continue
         try:
-            row = optional_numbers(pick(cells), decimal, state)
+            row = optional_numbers(pick(cells), decimal, state) if parsed is None else parsed
         except InvalidBatch as error:
             raise _with_advice(error, cells, layout) from None
         if row is None:
@@ -312,7 +326,7 @@ def _is_comment(cells: list[str]) -> bool:
 
 def _other_cells(cells: list[str], layout: Layout, state: ReadState) -> dict[str, str | None]:
     # If a space follows every delimiter, also before the numbers, it is padding and not text.
-    padded = layout.data[-1] > 0 and all(cell.startswith(" ") for cell in cells[1:])
+    padded = layout.data[-1] > 0 and all(cell.startswith(" ") for cell in itertools.islice(cells, 1, None))
     # As in PostgreSQL and Spark, an empty cell is null and "" is an empty text, if there are quotes at all.
     nulls = ("\\N",) if state.options.quotes is False else ("\\N", "")
     texts = {name: cells[i].strip(" ") if padded else cells[i] for name, i in layout.others.items()}
@@ -335,8 +349,9 @@ def read_sketch_table(buffers: Iterator[Buffer], state: ReadState) -> Iterator[P
     # A name that holds a comma or a tab is quoted, so the last unquoted one is the delimiter.
     marks = re.findall("[,\t]", re.sub('"[^"]*"?', "", "".join(head)))
     empty = _EmptyRows(state)
-    records = _records(itertools.chain(head, text), Dialect(marks[-1] if marks else ",", True), empty, state)
-    header, width = next(records, _Line([], 0, 1)).cells, state.input_dim or 0
+    dialect = Dialect(marks[-1] if marks else ",", True)
+    records = _records(itertools.chain(head, text), dialect, empty, state)
+    header, width = next(records, Record([], 0, 1)).cells, state.input_dim or 0
     start = len(header) - width
     stem = header[-1].rpartition("_")[0] if header else ""
     if start < 0 or header[start:] != [f"{stem}_{i}" for i in range(width)]:
@@ -345,6 +360,7 @@ def read_sketch_table(buffers: Iterator[Buffer], state: ReadState) -> Iterator[P
         )
     layout = Layout(list(range(start, len(header))), None, {name: i for i, name in enumerate(header[:start])})
     state.schema = Schema.of_text(layout.others)
+    dialect.number_run = _number_run(dialect, layout, len(header), None)
     yield from empty.among(_rows(records, layout, "point", len(header), None, state))
 
 

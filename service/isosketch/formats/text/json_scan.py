@@ -7,6 +7,7 @@ The parser is simdjson. Where that has no wheel, orjson gives the same values an
 """
 
 import codecs
+import functools
 import json
 import re
 import threading
@@ -15,12 +16,14 @@ from typing import Any
 
 import numpy as np
 import orjson
+from llvmlite import ir
 from numpy.typing import NDArray
 
 from isosketch.errors import MalformedBody, quote
 from isosketch.formats.reading import ReadState, row_error
 from isosketch.formats.text.decoding import Buffer, check_row_nbytes, decode
 from isosketch.sketch.kernels.compile import kernel
+from isosketch.sketch.kernels.llvm import INT8, INT64, Emitter, inline, vector
 
 try:
     import simdjson
@@ -31,6 +34,7 @@ except ModuleNotFoundError:
 
 MAX_DEPTH = 32
 _UNFINISHED, _TOO_DEEP = -1, -2
+_STRIDE = 32
 _NOT_SPACE = re.compile(rb"[^ \t\r\n]")
 _SCALAR_END = re.compile(rb"[\s,:\]}]")
 
@@ -41,12 +45,27 @@ _KEPT_PARSER_NBYTES = 2**18
 _kept = threading.local()
 
 
+@inline
+def _plain_bytes(emit: Emitter, data: Any, start: Any) -> Any:
+    """How many of the ``_STRIDE`` bytes from ``start`` on come before a quote or a bracket."""
+    ops, kind, mask = emit.ops, vector(INT8, _STRIDE), ir.IntType(_STRIDE)
+    found = (ops.icmp_unsigned("==", emit.load(data, start, kind), kind(mark)) for mark in b'"[]{}')
+    marks = ops.bitcast(functools.reduce(ops.or_, found), mask)
+    return ops.zext(ops.cttz(marks, ir.IntType(1)(0)), INT64)
+
+
 @kernel
 def _nested_end(data: NDArray[np.uint8], start: int) -> int:
     """The position after the string, list or object at ``start``."""
     depth = 0
     position = start
     while position < len(data):
+        while position + _STRIDE < len(data):
+            skipped = _plain_bytes(data, position)
+            if skipped < _STRIDE:
+                position += skipped
+                break
+            position += _STRIDE
         byte = data[position]
         position += 1
         if byte == 0x22:  # "
@@ -86,7 +105,9 @@ class Cursor:
         return True
 
     def line(self) -> int:
-        self._lines_before += self._buffer.count(b"\n", self._counted, self._position)
+        # On a long line, find is much faster than count.
+        if (first := self._buffer.find(b"\n", self._counted, self._position)) >= 0:
+            self._lines_before += self._buffer.count(b"\n", first, self._position)
         self._counted = self._position
         return self._lines_before + 1
 

@@ -6,6 +6,10 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from isosketch.errors import InvalidBatch, IsosketchError, MalformedBody, quote
 from isosketch.formats.candidates import VECTOR_NAMES, is_base64
@@ -14,6 +18,7 @@ from isosketch.formats.options import DELIMITERS, flag
 from isosketch.formats.reading import MAX_ROW_NBYTES, ReadState, row_error
 from isosketch.formats.text.cells import INTEGER, MISSING, NUMBER, is_number, is_vector_cell
 from isosketch.formats.text.decoding import check_row_nbytes
+from isosketch.formats.text.number_run import NumberRun
 from isosketch.formats.text.quoting import has_backslash_escapes, mark_quoted, with_doubled_quotes
 
 # The csv module's limit is global, and too low for a whole vector in one cell. We limit rows ourselves.
@@ -32,15 +37,26 @@ _USUAL_NAMES = {"name", "label", "text", "word", "title", "class", "target"}
 _WORD = re.compile(r"[^\W\d_]{3}")
 
 
-@dataclass(frozen=True)
+class Record(NamedTuple):
+    cells: list[str]
+    nbytes: int
+    line: int
+    """The number of its first line."""
+    numbers: NDArray[np.float64] | None = None
+    """The values of the dialect's ``number_run``, if they are already parsed. Their cells then hold "0"."""
+
+
+@dataclass
 class Dialect:
     delimiter: str
     quotes: bool
     backslashes: bool = False
     """Whether a backslash escapes a quote from the start. Otherwise, the first line that shows it does."""
+    number_run: NumberRun | None = None
+    """It can be set while ``records`` runs, once the first records have shown the layout."""
 
-    def records(self, lines: Iterator[str], state: ReadState) -> Iterator[tuple[list[str], int]]:
-        """The cells and length of each record. Sets ``state.line`` to its first line."""
+    def records(self, lines: Iterator[str], state: ReadState) -> Iterator[Record]:
+        """Each record. Sets ``state.line`` to its first line."""
         line_number, backslashes = state.line, self.backslashes
         pieces: list[str] = []
 
@@ -56,11 +72,12 @@ class Dialect:
                 check_row_nbytes(nbytes := nbytes + len(line), state)
                 yield line
 
-        for line in lines:
+        for whole in lines:
             state.line = line_number = line_number + 1
-            nbytes = len(line)
-            if _FRAME.fullmatch(line):
+            if _FRAME.fullmatch(whole):
                 continue
+            line, numbers = self.number_run.cut(whole) if self.number_run else (whole, None)
+            nbytes = len(line)
             if self.quotes and '"' in line:
                 pieces.clear()
                 cells = self._quoted(continued(line), pieces)
@@ -73,7 +90,9 @@ class Dialect:
                 cells = line.rstrip("\r\n").split(self.delimiter)
             if self.delimiter == "," and "[" in line:
                 cells = _join_lists(cells)
-            yield cells, nbytes
+            if self.number_run and numbers is not None:
+                self.number_run.restore_positions(cells)
+            yield Record(cells, nbytes + len(whole) - len(line), state.line, numbers)
 
     def _quoted(self, lines: Iterator[str], pieces: list[str]) -> list[str]:
         try:
@@ -162,7 +181,7 @@ def _score(dialect: Dialect, head: Sequence[str], state: ReadState) -> float:
     rows: list[list[str]] = []
     scratch = ReadState(None, max_row_nbytes=state.max_row_nbytes)
     try:
-        for cells, _ in dialect.records(iter(head), scratch):
+        for cells, *_ in dialect.records(iter(head), scratch):
             if any(map(str.strip, cells)):
                 rows.append(cells[:_SCORED_CELLS])
     except IsosketchError:
