@@ -11,6 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import polars
 
 import isosketch
 from benchmarks.measure import Result, faster, race, unit_vectors
@@ -39,8 +40,6 @@ def start() -> Iterator[Result]:
 
 
 def text() -> Iterator[Result]:
-    import polars
-
     def write_csv(rows: np.ndarray, path: Path) -> None:
         polars.DataFrame(rows).with_row_index("id").write_csv(path)
 

@@ -153,7 +153,7 @@ def read_ahead(items: Iterator[Item]) -> Generator[Item, None, None]:
     with ThreadPoolExecutor(1, "isosketch") as reader:
 
         def take() -> Future[list[Item]]:
-            return reader.submit(contextvars.copy_context().run, list, itertools.islice(items, 1))
+            return reader.submit(contextvars.copy_context().run, lambda: list(itertools.islice(items, 1)))
 
         coming = take()
         while taken := coming.result():

@@ -22,7 +22,7 @@ from isosketch.errors import InvalidBatch, VerificationFailed
 from isosketch.sketch import integer_transform, selftest
 from isosketch.sketch.families import sparse
 from isosketch.sketch.kernels.blas_product import BlasProduct
-from isosketch.sketch.kernels.compile import AVX2
+from isosketch.sketch.kernels.compile import AVX2, AVX512, BYTE_PERMUTES
 from isosketch.sketch.kernels.simd_product import SimdProduct
 from tests.sketch.reference import Reference, Refused
 from tests.sketch.specs import SEEDED, spec
@@ -243,22 +243,26 @@ def test_no_simd_on_three_blas_kernels_gives_the_same_bytes():
 SEARCH = """
 import hashlib
 from isosketch import Projector, sample
-for bits in (0.5, 3, 4):
+for bits in (0.5, 2, 3, 4):
     spec = {"family": "hadamard", "output_dim": 301, "output_type": "trellis", "bits_per_dim": bits}
     projector, rows = Projector(spec | {"input_dim": 384, "seed": 1}), sample.load()[:50]
-    estimate = projector.distances(rows[:3], projector.project(rows)).estimate
-    print(hashlib.sha256(estimate.round(9).tobytes()).hexdigest())
+    codes = projector.project(rows)
+    estimate = projector.distances(rows[:7], codes).estimate
+    print(hashlib.sha256(codes.tobytes() + estimate.round(9).tobytes()).hexdigest())
 """
 
 
 @on_x86
-def test_the_plain_scan_gives_the_distances_of_the_vector_scan():
-    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    plain, native = (
-        subprocess.check_output([sys.executable, "-c", SEARCH], env=os.environ | added)
-        for added in (generic, {})
-    )
-    assert plain == native
+def test_every_instruction_set_gives_the_same_codes_and_distances():
+    cpus = [{}, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}]
+    if AVX512:
+        cpus.append({"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"})
+    if BYTE_PERMUTES:
+        cpus.append(
+            {"NUMBA_CPU_NAME": "skylake-avx512", "NUMBA_CPU_FEATURES": "+avx,+avx2,+avx512f,+avx512bw"}
+        )
+    printed = {subprocess.check_output([sys.executable, "-c", SEARCH], env=os.environ | cpu) for cpu in cpus}
+    assert len(printed) == 1
 
 
 @pytest.mark.skipif(not AVX2, reason="needs a CPU with AVX2")

@@ -19,8 +19,8 @@ from isosketch import sample
 from isosketch.batch import Dense
 from isosketch.certificates.signature import verify_signature
 from isosketch.cli.jobs import exit_on_signals
-from isosketch.cli.terminal import facts, note, say
-from isosketch.cli.views import outline, show_byte_curves, show_certificate
+from isosketch.cli.terminal import facts, note, outline, say
+from isosketch.cli.views import show_byte_curves, show_certificate
 from isosketch.client import Client
 from isosketch.errors import Unavailable, VerificationFailed
 from isosketch.sketch.projector import Projector

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
+from numba.core.runtime.nrt import rtsys
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,6 +19,7 @@ _, CPU_NAME, _feature_list = cast(Any, cpu_target).target_context.codegen().magi
 _FEATURES = set(_feature_list.split(","))
 AVX2 = {"+avx", "+avx2"} <= _FEATURES
 AVX512 = AVX2 and {"+avx512f", "+avx512bw"} <= _FEATURES
+BYTE_PERMUTES = AVX512 and "+avx512vbmi" in _FEATURES
 
 
 class _Cache(FunctionCache):

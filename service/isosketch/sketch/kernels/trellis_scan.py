@@ -9,15 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from isosketch.sketch.kernels.compile import AVX2, inner_kernel, kernel
+from isosketch.sketch.kernels.compile import AVX2, AVX512, BYTE_PERMUTES, inner_kernel, kernel
 from isosketch.sketch.kernels.llvm import FLOAT64, INT8, INT16, INT32, INT64, Emitter, inline, vector
 from isosketch.sketch.trellis_code import POINT_COUNT, RATES, WINDOW_BITS, Rate, window_hashes
 
-VALUES_A_VECTOR = 16
-_STEPS_A_VECTOR = 32
+VALUES_A_VECTOR = 32 if AVX512 else 16
+_STEPS_A_VECTOR = 64 if BYTE_PERMUTES else 32
+_LOADED_NBYTES = _STEPS_A_VECTOR // 2
+_PREFETCH_NBYTES = 8192
 # Rows are decoded this many at a time, so that they stay in the first-level cache while the queries pass.
 _BLOCK_ROWS = 12
-_TILE_ROWS = 4
+_TILE_ROWS, _TILE_QUERIES = 4, 4 if AVX512 else 2
+_SUMS = vector(INT32, VALUES_A_VECTOR // 2)
 _BYTES = vector(INT8, _STEPS_A_VECTOR)
 
 
@@ -28,33 +31,39 @@ class Tables(NamedTuple):
     by_window: NDArray[np.int8]
     """Shape (value, window)."""
     hashes: NDArray[np.uint8]
-    """Shape (age of a symbol, 32): what each symbol adds to the hash, in both halves of a vector."""
-    quarters: NDArray[np.int8]
-    """Shape (value, 4, 32): the first 64 points, 16 at a time, each XORed with the 16 before."""
+    """Shape (age of a symbol, lane): what each symbol adds to the hash, repeated to fill a vector."""
+    points: NDArray[np.int8]
+    """Shape (value, 128). Without byte permutes, it holds only the first 64 points: 16 at a time, each
+    XORed with the 16 before, and given twice."""
 
 
 def tables(rate: Rate, points: NDArray[np.int8]) -> Tables:
     bits, hashes = rate.symbol_bits, window_hashes(rate.symbol_bits)
     symbols = np.arange(_STEPS_A_VECTOR) % 2**bits
     by_age = np.stack([hashes[symbols << bits * age] for age in range(WINDOW_BITS // bits)])
+    if BYTE_PERMUTES:
+        return Tables(bits, points[hashes].T.copy(), by_age, points.T.copy())
     quarters = points[: POINT_COUNT // 2].T.reshape(-1, 4, 16).copy()
     quarters[:, 1:] ^= quarters[:, :-1].copy()
-    return Tables(bits, points[hashes].T.copy(), by_age, np.tile(quarters, 2))
+    return Tables(bits, points[hashes].T.copy(), by_age, np.tile(quarters, 2).reshape(-1, POINT_COUNT))
 
 
 def _look_up(emit: Emitter, table: Any, indices: Any) -> Any:
     """Each index's entry in a table of 16, or zero for a negative index."""
-    return emit.call("llvm.x86.avx2.pshuf.b", _BYTES, table, indices)
+    name = "avx512.pshuf.b.512" if BYTE_PERMUTES else "avx2.pshuf.b"
+    return emit.call(f"llvm.x86.{name}", _BYTES, table, indices)
 
 
-def _point(emit: Emitter, quarters: list[Any], hashed: Any) -> Any:
-    """One value of the point of each hash, as int16."""
+def _point(emit: Emitter, parts: list[Any], hashed: Any) -> Any:
+    """One value of the point of each hash. ``parts`` are the vectors of that value's row of ``points``."""
+    if BYTE_PERMUTES:
+        return emit.call("llvm.x86.avx512.vpermi2var.qi.512", _BYTES, parts[0], hashed, parts[1])
     ops, point = emit.ops, _BYTES(None)
-    for number, table in enumerate(quarters):
+    for number, table in enumerate(parts):
         index = ops.sub(ops.and_(hashed, _BYTES(63)), _BYTES(16 * number))
         point = ops.xor(point, _look_up(emit, table, index))
     signs = ops.sub(_BYTES(127), ops.add(hashed, hashed))
-    return ops.sext(emit.call("llvm.x86.avx2.psign.b", _BYTES, point, signs), vector(INT16, _STEPS_A_VECTOR))
+    return emit.call("llvm.x86.avx2.psign.b", _BYTES, point, signs)
 
 
 @inline
@@ -65,9 +74,11 @@ def _unpack(
     pairs = vector(INT16, _STEPS_A_VECTOR)
     for bits in (3, 4):
         with emit.when(symbol_bits, bits), emit.loop(0, vectors) as n:
-            packed = emit.load(rows, emit.index(n, 4 * bits, start), vector(INT8, 16))
+            first = emit.index(n, _STEPS_A_VECTOR * bits // 8, start)
+            emit.prefetch(rows, emit.index(first, 1, _PREFETCH_NBYTES))
+            packed = emit.load(rows, first, vector(INT8, _LOADED_NBYTES))
             if bits == 4:
-                wide = emit.ops.zext(packed, vector(INT16, 16))
+                wide = emit.ops.zext(packed, vector(INT16, _LOADED_NBYTES))
                 both = emit.ops.or_(emit.ops.lshr(wide, wide.type(4)), emit.ops.shl(wide, wide.type(8)))
                 unpacked = emit.ops.bitcast(both, _BYTES)
             else:
@@ -90,7 +101,7 @@ def _expand(
     place: Any,
     steps: Any,
     hashes: Any,
-    quarters: Any,
+    points: Any,
     values: Any,
     out: Any,
     start: Any,
@@ -99,15 +110,18 @@ def _expand(
     ops, last = emit.ops, emit.ops.udiv(emit.index(steps, 1, -1), INT64(_STEPS_A_VECTOR))
     for bits, count, _ in RATES.values():
         with emit.when(symbol_bits, bits), emit.when(values, count):
-            by_age = [emit.load(hashes, 32 * age, _BYTES) for age in range(WINDOW_BITS // bits)]
-            by_quarter = [emit.load(quarters, 32 * quarter, _BYTES) for quarter in range(4 * count)]
+            by_age = [emit.load(hashes, _STEPS_A_VECTOR * age, _BYTES) for age in range(WINDOW_BITS // bits)]
+            parts = range(0, POINT_COUNT, _STEPS_A_VECTOR)
+            by_value = [
+                [emit.load(points, v * POINT_COUNT + at, _BYTES) for at in parts] for v in range(count)
+            ]
             with emit.loop(0, emit.index(last, 1, 1)) as n:
                 step, hashed = emit.index(ops.sub(last, n), _STEPS_A_VECTOR), _BYTES(None)
                 for age, table in enumerate(by_age):
                     older = emit.load(symbols, emit.index(ops.add(step, place), 1, -age), _BYTES)
                     hashed = ops.xor(hashed, _look_up(emit, table, older))
                 for v in range(count):
-                    point = _point(emit, by_quarter[4 * v : 4 * v + 4], hashed)
+                    point = ops.sext(_point(emit, by_value[v], hashed), vector(INT16, _STEPS_A_VECTOR))
                     emit.store(out, emit.index(steps, v, ops.add(start, step)), point)
 
 
@@ -121,8 +135,8 @@ def _decode_with_vectors(
     symbols: NDArray[np.uint8],
     out: NDArray[np.int16],
 ) -> None:
-    symbol_bits, hashes, quarters = code.symbol_bits, code.hashes, code.quarters
-    values = quarters.shape[0]
+    symbol_bits, hashes, points = code.symbol_bits, code.hashes, code.points
+    values = points.shape[0]
     steps = (width + values - 1) // values
     vectors = (steps + _STEPS_A_VECTOR - 1) // _STEPS_A_VECTOR
     for r in range(count):
@@ -138,7 +152,7 @@ def _decode_with_vectors(
             r * symbols.shape[1] + 32,
             steps,
             hashes,
-            quarters,
+            points,
             values,
             out,
             r * out.shape[1],
@@ -178,10 +192,11 @@ def _decode(
     symbols: NDArray[np.uint8],
     out: NDArray[np.int16],
 ) -> None:
-    # Vector loads pass the end of a row by up to 16 bytes, which the last rows of an array cannot allow.
+    # Vector loads pass the end of a row, which the last rows of an array cannot allow.
     safe = 0
     if AVX2:
-        safe = max(0, min(count, rows.shape[0] - first - (16 + rows.shape[1] - 1) // rows.shape[1]))
+        passed = (_LOADED_NBYTES + rows.shape[1] - 1) // rows.shape[1]
+        safe = max(0, min(count, rows.shape[0] - first - passed))
         _decode_with_vectors(code, rows, first, safe, width, symbols, out)
     if safe < count:
         _decode_plainly(code, rows, first + safe, count - safe, width, out[safe:])
@@ -195,11 +210,11 @@ def padded(width: int) -> int:
 @kernel
 def _new_block(width: int) -> tuple[NDArray[np.uint8], NDArray[np.int16]]:
     """Room for a block's symbols and values, with margins for whole vectors."""
-    stride = padded(width) + 3 * VALUES_A_VECTOR
+    stride = padded(width) + _STEPS_A_VECTOR + VALUES_A_VECTOR
     memory = np.zeros(_BLOCK_ROWS * stride + 32, dtype=np.int16)
     skip = -np.int64(memory.ctypes.data) % 64 // 2
     values = memory[skip : skip + _BLOCK_ROWS * stride].reshape(_BLOCK_ROWS, stride)
-    return np.zeros((_BLOCK_ROWS, padded(width) + 64), dtype=np.uint8), values
+    return np.zeros((_BLOCK_ROWS, padded(width) + 32 + _STEPS_A_VECTOR), dtype=np.uint8), values
 
 
 @kernel
@@ -220,18 +235,21 @@ def decode(code: Tables, rows: NDArray[np.uint8], out: NDArray[np.float64]) -> N
 
 
 def _multiply_add(emit: Emitter, one: Any, other: Any) -> Any:
-    """The products of 16 pairs of int16 values, added two by two."""
+    """The products of two vectors of int16 values, added two by two."""
     if AVX2:
-        return emit.call("llvm.x86.avx2.pmadd.wd", vector(INT32, 8), one, other)
+        name = "avx512.pmaddw.d.512" if AVX512 else "avx2.pmadd.wd"
+        return emit.call(f"llvm.x86.{name}", _SUMS, one, other)
     products = emit.ops.mul(*(emit.ops.sext(side, vector(INT32, 16)) for side in (one, other)))
     return emit.ops.add(*(emit.shuffle(products, products, list(range(odd, 16, 2))) for odd in (0, 1)))
 
 
 def _emit_sums(emit: Emitter, lines: list[Any], pairs: list[tuple[int, int]], vectors: Any) -> list[Any]:
-    """For each of the ``pairs`` of ``lines``, eight partial sums of their inner product."""
-    totals = [emit.accumulator(vector(INT32, 8)) for _ in pairs]
+    """For each of the ``pairs`` of ``lines``, a vector of partial sums of their inner product."""
+    totals = [emit.accumulator(_SUMS) for _ in pairs]
     with emit.loop(0, vectors) as n:
-        loaded = [emit.load(line, emit.index(n, VALUES_A_VECTOR), vector(INT16, 16)) for line in lines]
+        loaded = [
+            emit.load(line, emit.index(n, VALUES_A_VECTOR), vector(INT16, VALUES_A_VECTOR)) for line in lines
+        ]
         for (one, other), total in zip(pairs, totals, strict=True):
             product = _multiply_add(emit, loaded[one], loaded[other])
             emit.ops.store(emit.ops.add(emit.ops.load(total), product), total)
@@ -239,14 +257,17 @@ def _emit_sums(emit: Emitter, lines: list[Any], pairs: list[tuple[int, int]], ve
 
 
 def _across(emit: Emitter, sums: list[Any]) -> Any:
-    """Four vectors of partial sums as two halves of four totals."""
+    """The totals of four vectors of partial sums."""
+    lanes = _SUMS.count
 
     def fold(one: Any, other: Any) -> Any:
-        evens = [0, 2, 8, 10, 4, 6, 12, 14]
+        evens = [four + n for four in range(0, lanes, 4) for n in (0, 2, lanes, lanes + 2)]
         return emit.ops.add(emit.shuffle(one, other, evens), emit.shuffle(one, other, [n + 1 for n in evens]))
 
-    both = fold(fold(*sums[:2]), fold(*sums[2:]))
-    return emit.ops.add(emit.shuffle(both, both, [0, 1, 2, 3]), emit.shuffle(both, both, [4, 5, 6, 7]))
+    totals = fold(fold(*sums[:2]), fold(*sums[2:]))
+    while (half := totals.type.count // 2) >= len(sums):
+        totals = emit.ops.add(*(emit.shuffle(totals, totals, list(range(n, n + half))) for n in (0, half)))
+    return totals
 
 
 @inline
@@ -267,11 +288,13 @@ def _products(
     vectors: Any,
     out: Any,
 ) -> None:
-    """The inner products of four rows with ``count`` queries, which is 1 or 2."""
+    """The inner products of four rows with ``count`` queries, which is at most ``_TILE_QUERIES``."""
     lines = [emit.at(block, emit.index(emit.index(row, 1, n), stride)) for n in range(_TILE_ROWS)]
     query_stride = emit.index(vectors, VALUES_A_VECTOR)
-    lines += [emit.at(queries, emit.index(emit.index(query, 1, n), query_stride)) for n in range(2)]
-    for at_once in (1, 2):
+    lines += [
+        emit.at(queries, emit.index(emit.index(query, 1, n), query_stride)) for n in range(_TILE_QUERIES)
+    ]
+    for at_once in range(1, _TILE_QUERIES + 1):
         with emit.when(count, at_once):
             pairs = [(n, _TILE_ROWS + q) for q in range(at_once) for n in range(_TILE_ROWS)]
             sums = _emit_sums(emit, lines[: _TILE_ROWS + at_once], pairs, vectors)
@@ -319,8 +342,8 @@ def _scan_block(
         _squares(block, stride, row, vectors, sums)
     for r in range(_BLOCK_ROWS):
         row_factors[0, r] /= math.sqrt(max(float(np.uint32(sums[0, r])), 1.0))
-    for query in range(0, queries.shape[0], 2):
-        at_once = min(2, queries.shape[0] - query)
+    for query in range(0, queries.shape[0], _TILE_QUERIES):
+        at_once = min(_TILE_QUERIES, queries.shape[0] - query)
         for row in range(0, count, _TILE_ROWS):
             _products(block, stride, row, queries, query, at_once, vectors, sums)
         for q in range(at_once):
@@ -363,7 +386,7 @@ def scan(
     for every inner product to fit 32 bits. Returns whether all rows were valid.
     """
     symbols, block = _new_block(width)
-    sums, row_factors = np.zeros((2, _BLOCK_ROWS), dtype=np.int32), np.zeros((2, _BLOCK_ROWS))
+    sums, row_factors = np.zeros((_TILE_QUERIES, _BLOCK_ROWS), dtype=np.int32), np.zeros((2, _BLOCK_ROWS))
     for first in range(0, rows.shape[0], _BLOCK_ROWS):
         count = min(_BLOCK_ROWS, rows.shape[0] - first)
         _decode(code, rows, first, count, width, symbols, block)

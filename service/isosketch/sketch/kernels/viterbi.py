@@ -8,15 +8,18 @@ The forward pass keeps every state's total and no pointers. The backward pass fi
 """
 
 import math
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numpy.typing import NDArray
 
-from isosketch.sketch.kernels.compile import inner_kernel, kernel
+from isosketch.sketch.kernels.compile import AVX512, inner_kernel, kernel
 from isosketch.sketch.kernels.llvm import INT16, INT32, INT64, Emitter, inline, vector
 from isosketch.sketch.trellis_code import POINT_UNIT, WINDOW_BITS, Rate, window_hashes
 
+_LANES_A_REGISTER = 32 if AVX512 else 16
 _MAX_ERROR = 255
 _COST_SHIFT = 3
 _MAX_COST = 8191
@@ -110,16 +113,39 @@ def _emit_forward(
 ) -> None:
     layout, lanes = _LAYOUTS[symbol_bits], 2**symbol_bits
     costs = _costs(emit, lanes, len(layout.first_hashes), targets, values, points)
-    sources = layout.places.reshape(lanes, -1).T.tolist()
-    for middle, (places, vectors) in enumerate(zip(sources, layout.cost_vectors.T.tolist(), strict=True)):
-        paths = [
-            emit.ops.add(emit.splat(emit.load(totals, place, INT16), lanes), costs[n])
-            for place, n in zip(places, vectors, strict=True)
-        ]
-        best = paths[:2]
-        for n, path in enumerate(paths[2:]):
-            best[n % 2] = _least(emit, best[n % 2], path)
-        emit.store(totals, len(layout.places) + middle * lanes, _least(emit, *best))
+    sources, vectors = layout.places.reshape(lanes, -1).T.tolist(), layout.cost_vectors.T.tolist()
+    # As many middles as fit share a vector, in alternate lanes. Their totals lie side by side, in an order
+    # that a turn gives, so one load spreads them all.
+    sides = range(_LANES_A_REGISTER // lanes)
+    zipped = [side * lanes + lane for lane in range(lanes) for side in sides]
+    for middle in range(0, len(sources), len(sides)):
+        by_turn: dict[int, list[Any]] = {}
+        for oldest, place in enumerate(sources[middle]):
+            turn = place % len(sides)
+            before = emit.splat(emit.load(totals, place - turn, ir.IntType(16 * len(sides))), lanes)
+            joined = _joined(emit, [costs[vectors[middle + (side ^ turn)][oldest]] for side in sides])
+            path = emit.ops.add(emit.ops.bitcast(before, joined.type), emit.shuffle(joined, joined, zipped))
+            by_turn.setdefault(turn, []).append(path)
+        unzipped = []
+        for turn, paths in by_turn.items():
+            best = _least_of(emit, paths)
+            picks = [lane * len(sides) + (side ^ turn) for side in sides for lane in range(lanes)]
+            unzipped.append(emit.shuffle(best, best, picks))
+        emit.store(totals, len(layout.places) + middle * lanes, _least_of(emit, unzipped))
+
+
+def _least_of(emit: Emitter, vectors: list[Any]) -> Any:
+    """The minimum in each lane. Two chains run at once, so that neither waits for the other."""
+    least = partial(_least, emit)
+    return reduce(least, [reduce(least, chain) for chain in (vectors[::2], vectors[1::2]) if chain])
+
+
+def _joined(emit: Emitter, parts: list[Any]) -> Any:
+    """One, two or four vectors, end to end."""
+    if len(parts) == 1:
+        return parts[0]
+    one, other = _joined(emit, parts[: len(parts) // 2]), _joined(emit, parts[len(parts) // 2 :])
+    return emit.shuffle(one, other, list(range(2 * one.type.count)))
 
 
 def _emit_backward(
