@@ -42,7 +42,7 @@ spec:
               app.kubernetes.io/name: isosketch
       containers:
         - name: isosketch
-          image: isosketch:1.0.0
+          image: isosketch:1.1.0
           ports:
             - name: http
               containerPort: 8000
@@ -58,7 +58,7 @@ spec:
             # Set this to the number of Redis's replicas, so that a failover loses nothing.
             - name: ISOSKETCH_REDIS_MIN_REPLICAS
               value: "0"
-            # The default counts the node's cores, not the pod's.
+            # With no CPU limit, the default would be the node's cores.
             - name: ISOSKETCH_THREADS
               value: "2"
             # After SIGTERM, keep serving until the load balancers have removed this pod.
@@ -71,7 +71,7 @@ spec:
               memory: 5Gi
             limits:
               memory: 5Gi
-          # The first start compiles the kernels for the node's CPU, so allow it five minutes.
+          # On another CPU than the one that built the image, a start compiles kernels.
           startupProbe:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 2

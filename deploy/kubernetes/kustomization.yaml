@@ -9,4 +9,4 @@ resources:
 images:
   # Add newName, set to the repository where you pushed the image.
   - name: isosketch
-    newTag: 1.0.0
+    newTag: 1.1.0

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from isosketch.sketch.projector import Projector
     from isosketch.sketch.spec import Spec
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = ["AsyncClient", "Client", "Projector", "Spec", "estimate_l1", "read_vectors", "verify_certificate"]
 
 # Loaded on first use: the command starts at once, and a projector alone needs no HTTP library.

@@ -26,8 +26,6 @@ def compile_kernels() -> None:
         )
         projector = Projector(spec)
         certify(projector, batch, projector.project(batch), CertifyOptions(neighbors=1))
-    projector = Projector({"input_dim": 32, "output_type": "trellis"})
-    projector.distances(dense, projector.project(dense))
     mean_width(dense)
     block = np.zeros((256, 256))
     inner_products(block, block)
