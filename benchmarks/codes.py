@@ -41,7 +41,7 @@ def codes() -> Iterator[Result]:
             with threadpoolctl.threadpool_limits(threads):
                 times = race({"ours": encode, "theirs": partial(rabitq.sa_encode, some)}, per=len(some))
                 yield faster(f"encoding a row, {what}", times["ours"], "FAISS `IndexRaBitQ`", times["theirs"])
-                times = race({"ours": search, "theirs": partial(flat.search, many, 10)}, turns=5)
+                times = race({"ours": search, "theirs": partial(flat.search, many, 10)}, turns=5, seconds=0.6)
                 yield faster(f"200 queries, {what}", times["ours"], "FAISS flat, float32", times["theirs"])
         with usage() as used:
             search()

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import Result, duration, unit_vectors
-from benchmarks.streaming import apart, run
+from benchmarks.streaming import run
 from tests.support.service import running_service
 
 N_SHARDS, SHARD_ROWS, INPUT_DIM, OUTPUT_DIM = 40, 25_000, 768, 256
@@ -24,7 +24,7 @@ def write_shards(folder: Path) -> None:
 def spot_check() -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as name, running_service(Path(name) / "service") as service:
         folder = Path(name)
-        apart(write_shards, folder / "corpus")
+        write_shards(folder / "corpus")
         projection = service.create(input_dim=INPUT_DIM, output_dim=OUTPUT_DIM, seed=1)["id"]
         there = f"--url {service.url} --projection {projection}"
         signed = f"{there} --certify certificate.json --signed --eps 0.6"

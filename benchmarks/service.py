@@ -89,20 +89,24 @@ def repeating(posts: Sequence[Post]) -> Iterator[list[int]]:
         counts.extend(future.result() for future in running)
 
 
+def _rows_a_second(posts: Sequence[Post]) -> float:
+    start = time.perf_counter()
+    with repeating(posts) as answered:
+        time.sleep(1.5)
+    return float(sum(answered) * len(ROWS) / (time.perf_counter() - start))
+
+
 def cores() -> Iterator[Result]:
     available = sorted(os.sched_getaffinity(0))
     for name, body, media_type in (("JSON", as_json(ROWS), JSON), ("binary", ROWS.tobytes(), RAW)):
-        rates = []
-        for count in (1, 2):
-            with servers.isosketch(workers=count) as service:
+        with servers.isosketch(workers=1) as single, servers.isosketch(workers=2) as double:
+            loads = []
+            for count, service in enumerate((single, double), 1):
                 pin(available[:count], service.process.pid)
-                posts = [Post(route(service), body, media_type) for _ in range(8)]
-                with repeating(posts):
-                    time.sleep(2)
-                start = time.perf_counter()
-                with repeating(posts) as answered:
-                    time.sleep(5)
-                rates.append(sum(answered) * len(ROWS) / (time.perf_counter() - start))
+                loads.append([Post(route(service), body, media_type) for _ in range(8)])
+            # The first turn warms the services up.
+            _, *turns = [[_rows_a_second(posts) for posts in loads] for _ in range(6)]
+        rates = np.median(turns, axis=0)
         one, two = (f"{rate:,.0f} rows/s" for rate in rates)
         yield Result(
             f"two workers on two cores, {name}", two, "one worker on one core", one, rates[1] / rates[0]

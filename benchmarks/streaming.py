@@ -5,14 +5,12 @@ ten times the shards or ten times the rows take a quarter more memory.
 """
 
 import filecmp
-import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -25,6 +23,12 @@ N_ROWS, INPUT_DIM, OUTPUT_DIM, BLOCK_ROWS = 330_000, 1536, 256, 10_000
 LIMIT_MEGABYTES, LIMIT_GROWTH = 500, 1.25
 # The shards of a folder, and the rows in each: a base, ten times the shards, and ten times the rows.
 FOLDERS = [(6, 5_000), (60, 5_000), (6, 50_000)]
+# A child's peak memory starts at its parent's, so a small process stands between this one and the command.
+_PRINT_PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def write_parquet(path: Path, block: np.ndarray, n_rows: int, first_id: int = 0) -> None:
@@ -58,22 +62,12 @@ def write_shards(folder: Path, n_shards: int, n_rows: int) -> None:
         write_parquet(partition / f"part-{number}.parquet", block, n_rows, number * n_rows)
 
 
-def apart(write: Callable[..., None], *arguments: object) -> None:
-    """Write inputs in another process, because a child's peak memory is counted from its parent's."""
-    with ProcessPoolExecutor(1) as pool:
-        pool.submit(write, *arguments).result()
-
-
 def run(folder: Path, arguments: str, stdin: IO[bytes] | None = None) -> tuple[float, float]:
     """The seconds that the command takes, and its peak resident megabytes, interpreter included."""
     start = time.perf_counter()
-    command = [sys.executable, "-m", "isosketch", *arguments.split()]
-    process = subprocess.Popen(command, cwd=folder, stdin=stdin, stdout=subprocess.DEVNULL)
-    _, status, used = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return time.perf_counter() - start, used.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    command = [sys.executable, "-c", _PRINT_PEAK, sys.executable, "-m", "isosketch", *arguments.split()]
+    peak = int(subprocess.check_output(command, cwd=folder, stdin=stdin))
+    return time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def runs(folder: Path) -> Iterator[tuple[str, str]]:
@@ -91,7 +85,7 @@ def runs(folder: Path) -> Iterator[tuple[str, str]]:
 
 def measure_files(folder: Path) -> list[float]:
     for n_rows in 3 * BLOCK_ROWS, N_ROWS:
-        apart(write_files, folder, n_rows)
+        write_files(folder, n_rows)
     run(folder, f"project {3 * BLOCK_ROWS}.npy warm.npy --output-dim {OUTPUT_DIM} --seed 1")
     print("| input | size | time | peak memory |\n|---|---|---|---|")
     peaks = []
@@ -117,7 +111,7 @@ def measure_folders(folder: Path) -> list[float]:
     print(f"\n| Parquet shards | rows in each | {' | '.join(commands)} |\n|{'---|' * (2 + len(commands))}")
     peaks = []
     for n_shards, n_rows in FOLDERS:
-        apart(write_shards, folder, n_shards, n_rows)
+        write_shards(folder, n_shards, n_rows)
         peaks.append(
             [run(folder, f"{line} --output-dim {OUTPUT_DIM} --seed 1")[1] for line in commands.values()]
         )
