@@ -1,22 +1,11 @@
 """The steps of "Restoring" in docs/operations.md, with a running service and a real snapshot file."""
 
-import os
 import shutil
-
-import pytest
 
 from tests.support.command import run_command
 from tests.support.redis import eventually, redis_server
 from tests.support.service import running_service
 from tests.support.writers import new_spec
-
-
-@pytest.fixture(autouse=True)
-def umask():
-    """``export`` changes the umask, and runs in this process."""
-    before = os.umask(0o022)
-    yield
-    os.umask(before)
 
 
 def bearer(token):

@@ -28,6 +28,7 @@ class Output(NamedTuple):
 def run_command(*arguments, status=0, stdin=b"", **settings):
     """Each setting becomes an ``ISOSKETCH_*`` variable. The exit code must be ``status``."""
     out, err, code = io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True), io.StringIO(), 0
+    umask = os.umask(0o022)
     with (
         mock.patch.object(sys, "argv", ["isosketch", *map(str, arguments)]),
         mock.patch.dict(os.environ, environment(**settings), clear=True),
@@ -39,6 +40,8 @@ def run_command(*arguments, status=0, stdin=b"", **settings):
             main()
         except SystemExit as stopped:
             code = stopped.code or 0
+        finally:
+            os.umask(umask)  # ``export`` changes it, which must not reach later tests.
     assert "Traceback" not in err.getvalue(), err.getvalue()
     printed = out.buffer.getvalue()
     assert code == status, err.getvalue() + printed.decode(errors="replace")

@@ -114,8 +114,8 @@ def _emit_forward(
     layout, lanes = _LAYOUTS[symbol_bits], 2**symbol_bits
     costs = _costs(emit, lanes, len(layout.first_hashes), targets, values, points)
     sources, vectors = layout.places.reshape(lanes, -1).T.tolist(), layout.cost_vectors.T.tolist()
-    # As many middles as fit share a vector, in alternate lanes. Their totals lie side by side, in an order
-    # that a turn gives, so one load spreads them all.
+    # As many middles as fit share a register, in alternate lanes. Their totals lie side by side, at their
+    # numbers XOR a turn, so one load spreads them all.
     sides = range(_LANES_A_REGISTER // lanes)
     zipped = [side * lanes + lane for lane in range(lanes) for side in sides]
     for middle in range(0, len(sources), len(sides)):
