@@ -16,13 +16,25 @@ from isosketch.registry.connection.embedded import server_program
 
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always", "--save", "")
 REPLICATED = (*DURABLE, "--repl-diskless-sync-delay", "0")
-# Frequent pings make the nodes agree sooner after each change.
-CLUSTERED = (*REPLICATED, "--cluster-enabled", "yes", "--cluster-ping-interval", 100)
+CLUSTERED = (
+    *REPLICATED,
+    *("--cluster-enabled", "yes"),
+    # Frequent pings make the nodes agree sooner after each change.
+    *("--cluster-ping-interval", 100),
+    # A link can drop while nodes meet, and Valkey waits a share of this timeout before it connects again.
+    *("--cluster-node-timeout", 5000),
+    # Otherwise a primary's second replica can leave it for a primary that has none.
+    *("--cluster-migration-barrier", 99),
+)
 
 
 def free_port():
-    with socket.socket() as listener:
-        listener.bind(("127.0.0.1", 0))
+    """A port where nothing listens, and which the kernel gives to nobody else for about a minute.
+
+    A closed connection keeps it in TIME_WAIT. Servers can still bind it, because they set SO_REUSEADDR.
+    """
+    with socket.create_server(("127.0.0.1", 0)) as listener, socket.create_connection(listener.getsockname()):
+        listener.accept()[0].close()
         return listener.getsockname()[1]
 
 
@@ -154,7 +166,7 @@ def cluster(directory, slot, replicas=1, down_after_ms=1500):
         nodes, bus_ports = [], []
         for number in range(3 + replicas):
             bus_ports.append(free_port())
-            options = (*CLUSTERED, "--cluster-node-timeout", down_after_ms, "--cluster-port", bus_ports[-1])
+            options = (*CLUSTERED, "--cluster-port", bus_ports[-1])
             nodes.append(stack.enter_context(redis_server(directory / f"node{number}", *options)))
         below, primary, above, *followers = nodes
         for epoch, (node, first, last) in enumerate(
@@ -165,6 +177,14 @@ def cluster(directory, slot, replicas=1, down_after_ms=1500):
         for number, node in enumerate(nodes):
             for other, bus_port in zip(nodes[:number], bus_ports, strict=False):
                 node.client.execute_command("CLUSTER", "MEET", "127.0.0.1", other.port, bus_port)
+
+        def linked_to_all(node):
+            known = node.client.execute_command("CLUSTER", "NODES")
+            return known.count(b" connected") == len(nodes) and b"handshake" not in known
+
+        eventually(lambda: all(map(linked_to_all, nodes)))
+        for node in nodes:
+            node.client.config_set("cluster-node-timeout", down_after_ms)
         for node in followers:
             eventually(partial(node.client.execute_command, "CLUSTER", "REPLICATE", node_id(primary)))
 
