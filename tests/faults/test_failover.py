@@ -17,12 +17,12 @@ from tests.support.writers import listed_ids, writing
 @pytest.fixture(params=["sentinel", "cluster"])
 def group(request, tmp_path):
     made = sentinel_group(tmp_path, "hunter2") if request.param == "sentinel" else cluster(tmp_path, SLOT)
-    with made as (url, primary, (replica,), _):
-        yield url, primary, replica
+    with made as group:
+        yield group
 
 
 def test_no_acknowledged_spec_is_lost_with_replica_acknowledgement_and_some_are_without(group, tmp_path):
-    url, primary, replica = group
+    url, primary, (replica,), _ = group
 
     async def write_without_waiting():
         async with registry_at(url) as registry:
@@ -38,7 +38,7 @@ def test_no_acknowledged_spec_is_lost_with_replica_acknowledgement_and_some_are_
             primary.kill()
             replica.resume()
             # The old primary comes back as the new one's replica, and writes can be confirmed again.
-            eventually(lambda: replica.client.info()["role"] == "master")
+            eventually(lambda: group.has_promoted(replica))
             primary.start()
             writers.wait_for(100)
         survivors = listed_ids(service.http)
@@ -49,7 +49,7 @@ def test_no_acknowledged_spec_is_lost_with_replica_acknowledgement_and_some_are_
 
 
 def test_a_hung_primary_is_left_for_the_one_that_replaces_it(group):
-    url, primary, _ = group
+    url, primary, *_ = group
 
     async def scenario():
         async with registry_at(url, redis_min_replicas=1) as careful:

@@ -110,6 +110,15 @@ class Group(NamedTuple):
     replicas: list[RedisServer]
     others: list[RedisServer]
 
+    @property
+    def sentinels(self):
+        return self.others if self.url.startswith("redis+sentinel") else []
+
+    def has_promoted(self, replica):
+        """Until every Sentinel knows, one of them can undo the promotion if the old primary returns."""
+        ports = {sentinel.client.sentinel_master("main")["port"] for sentinel in self.sentinels}
+        return ports <= {replica.port} and replica.client.info("replication")["role"] == "master"
+
 
 # Long enough that a busy machine never starts a failover that the test did not ask for.
 NEVER_MS = 600_000
@@ -204,11 +213,11 @@ def planned_failover(group, *options):
         return [node for node in nodes if node.client.info("replication")["role"] == "master"]
 
     def request():
-        if group.url.startswith("redis+sentinel"):
+        if group.sentinels:
             # A Sentinel undoes a promotion that it has not been told of within four of its periods.
-            for bystander in group.others[1:]:
+            for bystander in group.sentinels[1:]:
                 bystander.client.execute_command("SENTINEL", "DEBUG", "PUBLISH-PERIOD", 10_000)
-            group.others[0].client.execute_command("SENTINEL", "FAILOVER", "main", *options)
+            group.sentinels[0].client.execute_command("SENTINEL", "FAILOVER", "main", *options)
         else:
             chosen = next(node for node in nodes if node is not old)
             chosen.client.execute_command("CLUSTER", "FAILOVER", *options)
