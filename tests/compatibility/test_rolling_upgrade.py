@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from isosketch import Client, Projector, verify_certificate
+from isosketch.certificates.signature import generate_key, load_key
 from isosketch.errors import (
     Conflict,
     DamagedRecord,
@@ -14,6 +15,8 @@ from isosketch.errors import (
     RateLimited,
     Retired,
     Unauthorized,
+    Unavailable,
+    VerificationFailed,
 )
 from isosketch.registry.transactions import COMMITS, RECORDS
 from tests.released.record import ROWS
@@ -236,6 +239,34 @@ def test_both_stop_publishing_and_using_a_stored_signing_key_that_was_withdrawn(
     assert "withdrawn" not in site.old.public_keys()
     assert [key["kid"] for key in site.new.public_keys()["withdrawn"]] == [leaked]
     assert "'withdrawn' is of a kind" in commands["old"]("export", tmp_path / "backup.jsonl", status=3).err
+
+
+def test_only_the_old_replica_goes_on_signing_with_a_mounted_key_that_was_withdrawn(old_source, tmp_path):
+    file = tmp_path / "key.pem"
+    file.write_text(generate_key())
+    leaked = load_key(file.read_text()).kid
+    with redis_server(tmp_path / "redis") as redis:
+        settings = {"redis_url": redis.url, "signing_key_file": file}
+        with (
+            running_service(tmp_path, **settings) as new_replica,
+            earlier_service(old_source, tmp_path, **settings) as old_replica,
+            Client(new_replica.url, retries=0) as new,
+            Client(old_replica.url, retries=0) as old,
+        ):
+            projection = new.create(SPEC, seed=1)
+            new.certify(projection, ROWS)
+            run_command("keys", "withdraw-signing", "--", leaked, redis_url=redis.url)
+            with pytest.raises(Unavailable, match="withdrawn"):
+                new.certify(projection, ROWS)
+            certificate = old.certify(projection, ROWS)
+            assert [key["kid"] for key in old.public_keys()["keys"]] == [leaked]
+            verify_certificate(certificate, old.public_keys())
+            with pytest.raises(VerificationFailed, match="withdrawn"):
+                verify_certificate(certificate, new.public_keys())
+
+            file.write_text(generate_key())
+            for client in old, new:
+                verify_certificate(client.certify(projection, ROWS), new.public_keys())
 
 
 def test_a_replacement_serves_everything_that_either_replica_stored(site, tmp_path):
