@@ -40,7 +40,7 @@ bench: .venv/installed-dev
 
 fuzz: .venv/installed-dev
 	$(INSTALL) atheris
-	for parser in csv json jsonl npy fvecs npz arrays parquet; do $(BIN)/python -m fuzz $$parser $(ARGS) || exit 1; done
+	for parser in csv json jsonl npy fvecs npz arrays parquet arrow; do $(BIN)/python -m fuzz $$parser $(ARGS) || exit 1; done
 
 openapi: .venv/installed
 	$(BIN)/python -m isosketch.api.openapi > openapi/openapi.json

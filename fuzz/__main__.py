@@ -6,19 +6,17 @@ input to ``tests/formats/test_fuzz_findings.py``.
 
 import argparse
 import functools
-import os
 import sys
 import tempfile
 import warnings
 from pathlib import Path
 
-# Without the compiler, atheris can trace the JSON scanner, and a read past its buffer raises IndexError.
-os.environ["NUMBA_DISABLE_JIT"] = "1"
-
 import atheris
 
 with atheris.instrument_imports(include=["isosketch.formats"]):
-    pass
+    from fuzz.interpreted import import_parsers
+
+    import_parsers()
 
 from fuzz.seeds import seeds
 from fuzz.targets import TARGETS, check

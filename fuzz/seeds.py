@@ -21,6 +21,8 @@ TABLES = [
     '1\t{1:0.5,3:1}/3\t"a"\n2\t{1,2,3}\t\\N\n',
     '# a b c\n"w" 1e0 2 3\n',
     "embedding\nAACAPwAAgD8AAIA/\n",
+    # Wide enough for the shortcut of NumberRun.
+    "".join(f'"r{row}",' + ",".join(f"{row}.{n}" for n in range(1, 18)) + ",a\n" for row in range(3)),
 ]
 
 
@@ -41,14 +43,24 @@ def members(data):
         return MEMBER.join(name[:-4].encode() + b"=" + zipped.read(name) for name in zipped.namelist())
 
 
-def parquet_files():
+def arrow_tables():
     import pyarrow as pa
-    import pyarrow.parquet as pq
 
     for columns in ({"v": ROWS}, {"v": [SPARSE] * 2}, dict(zip("abc", X.T, strict=True))):
-        table = pa.table({"id": [1, 2], "t": ["a", "b"], **columns})
-        options = {"compression": "none", "store_schema": False}
-        yield written(lambda file, table=table, options=options: pq.write_table(table, file, **options))
+        yield pa.table({"id": [1, 2], "t": ["a", "b"], **columns})
+
+
+def write_parquet(file, table):
+    import pyarrow.parquet as pq
+
+    pq.write_table(table, file, compression="none", store_schema=False)
+
+
+def write_ipc(file, table, stream):
+    from pyarrow import ipc
+
+    with (ipc.new_stream if stream else ipc.new_file)(file, table.schema) as writer:
+        writer.write_table(table)
 
 
 def seeds(target):
@@ -78,4 +90,6 @@ def seeds(target):
             return list(archives())
         case "arrays":
             return list(map(members, archives()))
-    return list(parquet_files())
+        case "arrow":
+            return [written(write_ipc, table, stream) for table in arrow_tables() for stream in (True, False)]
+    return [written(write_parquet, table) for table in arrow_tables()]

@@ -32,7 +32,7 @@ CODEC = Spec.parse({"input_dim": 3, "output_dim": 1, "seed": 1}).codec
 OUTPUTS = ["jsonl", "csv", "npz", "pgvector"]
 BODY_TYPES = {"json": wire.JSON, "jsonl": wire.JSONL, "csv": wire.CSV, "npy": wire.NPY}
 # "arrays" is an .npz whose members are fuzzed inside a valid archive, to get past its checksums.
-TARGETS = [*BODY_TYPES, "fvecs", "npz", "arrays", "parquet"]
+TARGETS = [*BODY_TYPES, "fvecs", "npz", "arrays", "parquet", "arrow"]
 MEMBER = b"\n--"
 
 

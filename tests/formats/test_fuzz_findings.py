@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -52,11 +53,32 @@ PIECES = [
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_the_seeds_pass_the_checks_with_every_option(target):
-    if target == "parquet":
+    if target in ("parquet", "arrow"):
         needs.module("pyarrow")
     for seed in seeds(target):
         for number in range(16):
             check(target, bytes([0xC0 | number % 4 << 4 | number]) + seed)
+
+
+INTERPRETED = """
+from fuzz.interpreted import import_parsers
+
+import_parsers()
+from fuzz.seeds import seeds
+from fuzz.targets import TARGETS, check
+
+for target in TARGETS:
+    for seed in seeds(target):
+        check(target, b"\\xc1" + seed)
+"""
+
+
+def test_the_seeds_pass_without_the_compiler_as_the_fuzzer_runs_them():
+    needs.module("pyarrow")
+    root = Path(__file__).parents[2]
+    command = [sys.executable, "-c", INTERPRETED]
+    result = subprocess.run(command, cwd=root, capture_output=True, text=True, check=False)
+    assert (result.returncode, result.stderr) == (0, "")
 
 
 @settings(max_examples=600, derandomize=True, deadline=None, database=None)
